@@ -1,0 +1,1 @@
+"""Differentiable Kalman filtering for tracking and forecasting epidemics."""

@@ -1,0 +1,137 @@
+"""Counts for many locations on one regular calendar."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from jaxkf.errors import InputError, choices
+
+
+class Treatment(NamedTuple):
+    """One value that cleaning changed. `used` is NaN where the value was set aside."""
+
+    location: str
+    date: pd.Timestamp
+    kind: str
+    reported: float
+    used: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Panel:
+    """New counts per period for many locations. NaN means missing.
+
+    Attributes:
+        locations: Names or codes, spelled as in the source.
+        dates: The last day of each period, `period_days` apart.
+        values: New counts. A series that starts late or ends early is padded with NaN.
+        period_days: 1 for daily data, 7 for weekly.
+        name: What is counted.
+        cumulative: Whether `values` are differences of running totals. If so, a series' first
+            value is its total so far, and a value after a gap covers the gap.
+        population: People in each location, NaN where unknown.
+        compartments: Levels on each date, under any of "confirmed", "active", "recovered", "dead".
+        notes: What was inferred while reading, as sentences.
+        treatments: What cleaning changed.
+        simulated: Whether the counts are made up.
+        vintages: The data as published on each date, oldest first. The panel is the newest.
+    """
+
+    locations: tuple[str, ...]
+    dates: pd.DatetimeIndex
+    values: Float[np.ndarray, "location time"]
+    period_days: int = 1
+    name: str = "value"
+    cumulative: bool = False
+    population: Float[np.ndarray, " location"] | None = None
+    compartments: Mapping[str, Float[np.ndarray, "location time"]] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    treatments: tuple[Treatment, ...] = ()
+    simulated: bool = False
+    vintages: Mapping[pd.Timestamp, "Panel"] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "locations", tuple(self.locations))
+        object.__setattr__(self, "dates", pd.DatetimeIndex(self.dates))
+        object.__setattr__(self, "values", np.asarray(self.values, dtype=float))
+        expected = (len(self.locations), len(self.dates))
+        if self.values.shape != expected:
+            raise InputError(
+                f"values has shape {self.values.shape}; give one row a location and one column "
+                f"a date, {expected}."
+            )
+        if (np.diff(self.dates.to_numpy()) != np.timedelta64(self.period_days, "D")).any():
+            raise InputError(
+                f"dates must be {self.period_days} day(s) apart. Mark gaps with NaN values, "
+                "or build the panel with jaxkf.read."
+            )
+
+    def __repr__(self) -> str:
+        return (
+            f"Panel({self.name!r}, {len(self.locations)} locations, {len(self.dates)} "
+            f"{self.unit}s from {self.dates[0]:%Y-%m-%d} to {self.dates[-1]:%Y-%m-%d})"
+        )
+
+    @property
+    def unit(self) -> str:
+        """The period's name: "day" or "week"."""
+        return "day" if self.period_days == 1 else "week"
+
+    @property
+    def observations(self) -> Int[np.ndarray, " location"]:
+        """How many values each location has."""
+        return np.isfinite(self.values).sum(axis=1)
+
+    def select(self, locations: Iterable[str]) -> Self:
+        """The named locations, in the order given."""
+        wanted = (locations,) if isinstance(locations, str) else tuple(locations)
+        row_of = {name: row for row, name in enumerate(self.locations)}
+        for name in wanted:
+            if name not in row_of:
+                raise InputError(f"No location is called {name!r}. {choices(name, row_of)}")
+        rows, kept = [row_of[name] for name in wanted], set(wanted)
+        return replace(
+            self,
+            locations=wanted,
+            values=self.values[rows],
+            population=None if self.population is None else self.population[rows],
+            compartments={name: levels[rows] for name, levels in self.compartments.items()},
+            treatments=tuple(t for t in self.treatments if t.location in kept),
+            vintages={
+                published: vintage.select(name for name in wanted if name in vintage.locations)
+                for published, vintage in self.vintages.items()
+            },
+        )
+
+    def until(self, date: str | pd.Timestamp) -> Self:
+        """The periods that end on or before `date`, and the vintages that end by then."""
+        last = pd.Timestamp(date)
+        end = int(self.dates.searchsorted(last, side="right"))
+        if end == 0:
+            raise InputError(
+                f"The data start on {self.dates[0]:%Y-%m-%d}, after {last:%Y-%m-%d}. "
+                "Choose a later date."
+            )
+        return replace(
+            self,
+            dates=self.dates[:end],
+            values=self.values[:, :end],
+            compartments={name: levels[:, :end] for name, levels in self.compartments.items()},
+            treatments=tuple(t for t in self.treatments if t.date <= last),
+            vintages={day: v for day, v in self.vintages.items() if v.dates[-1] <= last},
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """The values that are present, as columns `location, date, value`."""
+        rows, columns = np.nonzero(np.isfinite(self.values))
+        return pd.DataFrame(
+            {
+                "location": np.array(self.locations, dtype=object)[rows],
+                "date": self.dates[columns],
+                "value": self.values[rows, columns],
+            }
+        )

@@ -1,0 +1,43 @@
+"""Progress bars for long work."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from tqdm import tqdm
+
+_nested = ContextVar("jaxkf_progress_nested", default=False)
+_shown: ContextVar[bool | None] = ContextVar("jaxkf_progress_shown", default=None)
+
+
+@contextmanager
+def show_progress(shown: bool = True) -> Iterator[None]:
+    """Force progress bars on or off. Otherwise they show in terminals and notebooks."""
+    token = _shown.set(shown)
+    try:
+        yield
+    finally:
+        _shown.reset(token)
+
+
+@contextmanager
+def progress(label: str, total: int) -> Iterator[Callable[[int], object]]:
+    """Yield a function that advances a bar by a count. Only the outermost bar is drawn."""
+    interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
+    shown = interactive if _shown.get() is None else _shown.get()
+    bar = tqdm(
+        total=total,
+        desc=label,
+        disable=_nested.get() or not shown,
+        leave=False,
+        delay=0.5,
+        mininterval=0.2 if interactive else 10,
+        bar_format="{desc} {percentage:3.0f}% |{bar:24}| {elapsed}",
+    )
+    token = _nested.set(True)
+    try:
+        yield bar.update
+    finally:
+        _nested.reset(token)
+        bar.close()
