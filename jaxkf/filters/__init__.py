@@ -1,1 +1,72 @@
+"""Filters, smoothers and samplers: pure functions of arrays that work under jit, grad and vmap."""
 
+from jaxkf.filters.diffuse import diffuse_filter, diffuse_smoother
+from jaxkf.filters.gpb2 import gpb2_filter, switching_predict
+from jaxkf.filters.imm import gpb1_filter, imm_filter
+from jaxkf.filters.kalman import (
+    extended_filter,
+    kalman_filter,
+    kalman_predict,
+    kalman_step,
+    unscented_filter,
+)
+from jaxkf.filters.parallel import parallel_filter, parallel_smoother
+from jaxkf.filters.particles import ensemble_filter, particle_filter
+from jaxkf.filters.sampling import sample_path, sample_posterior
+from jaxkf.filters.smoothers import (
+    extended_smoother,
+    kalman_smoother,
+    kim_smoother,
+    unscented_smoother,
+)
+from jaxkf.filters.square_root import square_root_filter, square_root_smoother
+from jaxkf.filters.timeline import time_slice
+from jaxkf.filters.transforms import SigmaPoints
+from jaxkf.filters.types import (
+    Filtered,
+    Gaussian,
+    LinearModel,
+    Mixture,
+    NonlinearModel,
+    Predicted,
+    Sampled,
+    Smoothed,
+    SwitchingModel,
+)
+
+__all__ = [
+    "Filtered",
+    "Gaussian",
+    "LinearModel",
+    "Mixture",
+    "NonlinearModel",
+    "Predicted",
+    "Sampled",
+    "SigmaPoints",
+    "Smoothed",
+    "SwitchingModel",
+    "diffuse_filter",
+    "diffuse_smoother",
+    "ensemble_filter",
+    "extended_filter",
+    "extended_smoother",
+    "gpb1_filter",
+    "gpb2_filter",
+    "imm_filter",
+    "kalman_filter",
+    "kalman_predict",
+    "kalman_smoother",
+    "kalman_step",
+    "kim_smoother",
+    "parallel_filter",
+    "parallel_smoother",
+    "particle_filter",
+    "sample_path",
+    "sample_posterior",
+    "square_root_filter",
+    "square_root_smoother",
+    "switching_predict",
+    "time_slice",
+    "unscented_filter",
+    "unscented_smoother",
+]

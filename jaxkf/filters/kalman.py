@@ -1,41 +1,94 @@
-"""The Kalman filter and its multi-step predictor."""
+"""The Kalman filter, its extended and unscented forms, and their multi-step predictor."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkf.filters.kernels import condition, propagate
-from jaxkf.filters.types import Filtered, Gaussian, LinearModel, Predicted
+from jaxkf.filters.checks import checked, prepare_belief, prepare_model
+from jaxkf.filters.kernels import condition
+from jaxkf.filters.timeline import scan_steps
+from jaxkf.filters.transforms import SigmaPoints, predict_observation, predict_state
+from jaxkf.filters.types import Filtered, Gaussian, LinearModel, NonlinearModel, Predicted, Regime
 
 
 def kalman_step(
-    model: LinearModel, belief: Gaussian, value: Float[Array, " observed"]
+    model: Regime,
+    belief: Gaussian,
+    value: Float[Array, " observed"],
+    points: SigmaPoints | None = None,
 ) -> tuple[Gaussian, Gaussian, Float[Array, ""]]:
-    """Predict and update: the new belief, the predicted observation and its log-density."""
-    prior = propagate(belief, model.transition, model.process_noise)
-    prediction = propagate(prior, model.observation, model.observation_noise)
-    posterior, log_density = condition(
-        prior, prediction, prior.covariance @ model.observation.T, value
-    )
+    """Predict and update: the new belief, the predicted observation and its log-density.
+
+    `model` is that of one step, with no time axes. For a nonlinear model this is the extended
+    filter's step, or with `points` the unscented filter's.
+    """
+    prior, _ = predict_state(model, belief, points)
+    prediction, cross_covariance = predict_observation(model, prior, points)
+    posterior, log_density = condition(prior, prediction, cross_covariance, value)
     return posterior, prediction, log_density
 
 
-def kalman_filter(model: LinearModel, observations: Float[Array, "time observed"]) -> Filtered:
-    """Filter a series. NaN marks a missing component."""
+@checked(LinearModel)
+def kalman_filter(
+    model: LinearModel, observations: Float[Array, "time observed"], belief: Gaussian | None = None
+) -> Filtered:
+    """Filter a series, from `belief` or the model's initial state. NaN marks a missing value."""
+    return gaussian_filter(model, observations, belief)
 
-    def step(belief: Gaussian, value: Array) -> tuple[Gaussian, tuple]:
-        output = kalman_step(model, belief, value)
+
+@checked(LinearModel, NonlinearModel)
+def extended_filter(
+    model: Regime, observations: Float[Array, "time observed"], belief: Gaussian | None = None
+) -> Filtered:
+    """The extended Kalman filter, with Jacobians by automatic differentiation."""
+    return gaussian_filter(model, observations, belief)
+
+
+@checked(LinearModel, NonlinearModel)
+def unscented_filter(
+    model: Regime,
+    observations: Float[Array, "time observed"],
+    belief: Gaussian | None = None,
+    *,
+    points: SigmaPoints | None = None,
+) -> Filtered:
+    """The unscented Kalman filter. Points are drawn afresh after the process noise is added."""
+    return gaussian_filter(model, observations, belief, points or SigmaPoints())
+
+
+def kalman_predict(
+    model: Regime, belief: Gaussian, steps: int, *, points: SigmaPoints | None = None
+) -> Predicted:
+    """The next `steps` states and observations, starting from `belief`.
+
+    Any time axis of the model covers those steps alone: see `time_slice`. A nonlinear model is
+    linearised unless `points` are given.
+    """
+    model, size = prepare_model(model, steps, belief)
+    nothing = jnp.full((steps, size), jnp.nan, model.initial.mean.dtype)
+    if points is None:
+        result = extended_filter(model, nothing, belief)
+    else:
+        result = unscented_filter(model, nothing, belief, points=points)
+    return Predicted(result.states, result.predictions)
+
+
+def gaussian_filter(
+    model: Regime,
+    observations: Float[Array, "time observed"],
+    belief: Gaussian | None,
+    points: SigmaPoints | None = None,
+) -> Filtered:
+    """Scan `kalman_step` over a model and observations that have been checked."""
+
+    def step(model: Regime, belief: Gaussian, value: Array) -> tuple[Gaussian, tuple]:
+        output = kalman_step(model, belief, value, points)
         return output[0], output
 
-    final, (states, predictions, log_likelihoods) = jax.lax.scan(step, model.initial, observations)
+    final, outputs = scan_steps(step, model, starting_state(model, belief), observations)
+    states, predictions, log_likelihoods = outputs
     return Filtered(states, predictions, log_likelihoods, final)
 
 
-def kalman_predict(model: LinearModel, belief: Gaussian, steps: int) -> Predicted:
-    """The next `steps` states and observations, starting from `belief`."""
-    nothing = jnp.full((steps, model.observation.shape[0]), jnp.nan, belief.mean.dtype)
-    restarted = LinearModel(
-        model.transition, model.process_noise, model.observation, model.observation_noise, belief
-    )
-    result = kalman_filter(restarted, nothing)
-    return Predicted(result.states, result.predictions)
+def starting_state(model: Regime, belief: Gaussian | None) -> Gaussian:
+    """`belief` if there is one, or else the model's initial state."""
+    return model.initial if belief is None else prepare_belief(model, belief, Gaussian)

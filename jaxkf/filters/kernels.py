@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxkf.filters.types import Gaussian
 
@@ -24,6 +24,17 @@ def propagate(
     return Gaussian(matrix @ belief.mean, symmetric(matrix @ belief.covariance @ matrix.T + noise))
 
 
+def innovation(
+    prediction: Gaussian, value: Float[Array, " observed"]
+) -> tuple[Bool[Array, " observed"], Float[Array, " observed"], Float[Array, "observed observed"]]:
+    """Which components were seen, the prediction's error, and that error's covariance."""
+    seen = ~jnp.isnan(value)
+    # A missing component gets no error, no covariance and unit variance, so it drops out.
+    error = jnp.where(seen, jnp.where(seen, value, 0) - prediction.mean, 0)
+    identity = jnp.eye(seen.size, dtype=error.dtype)
+    return seen, error, jnp.where(seen[:, None] & seen[None, :], prediction.covariance, identity)
+
+
 def condition(
     state: Gaussian,
     prediction: Gaussian,
@@ -31,12 +42,8 @@ def condition(
     value: Float[Array, " observed"],
 ) -> tuple[Gaussian, Float[Array, ""]]:
     """The state given the components of `value` that are not NaN, and their log-density."""
-    seen = ~jnp.isnan(value)
-    # A missing component gets no error, no covariance and unit variance, so it drops out.
-    error = jnp.where(seen, jnp.where(seen, value, 0) - prediction.mean, 0)
+    seen, error, spread = innovation(prediction, value)
     cross_covariance = jnp.where(seen[None, :], cross_covariance, 0)
-    identity = jnp.eye(seen.size, dtype=error.dtype)
-    spread = jnp.where(seen[:, None] & seen[None, :], prediction.covariance, identity)
     if seen.size == 1:
         gain, weighted = cross_covariance / spread, error / spread[0]
         log_determinant = jnp.log(spread[0, 0])
