@@ -1,33 +1,112 @@
-"""Treat reporting artefacts."""
+"""Treat reporting artefacts, and record each change."""
 
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from jaxkf.data.panel import Panel, Treatment
+from jaxkf.data.reports import Grid, PerReport, Reports, awaited, covered
+
+KINDS = ("silent days", "revision", "backlog", "opening total", "not yet reported")
+_SILENT, _REVISION, _BACKLOG, _OPENING, _AWAITED = range(len(KINDS))
 
 
 def clean(panel: Panel) -> Panel:
-    """Set negative counts aside and share each report among the silent days before it."""
-    values = np.where(panel.values < 0, np.nan, panel.values)
-    if panel.period_days == 1:
-        time = np.arange(values.shape[1])[None, :]
-        report = values > 0
-        before = np.maximum.accumulate(np.where(report, time, -1), axis=1)
-        before = np.pad(before[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
-        last = values.shape[1] - 1
-        after = np.minimum.accumulate(np.where(report, time, last)[:, ::-1], axis=1)[:, ::-1]
-        span = after - before
-        share = np.take_along_axis(values, after, axis=1) / span
-        values = np.where((share >= 5) & (span <= 14) & (before >= 0), share, values)
-        recent = np.take_along_axis(values, np.maximum(before, 0), axis=1)
-        values = np.where((share == 0) & (recent >= 5) & (span <= 14), np.nan, values)
-    rows, columns = np.nonzero((values != panel.values) & np.isfinite(panel.values))
-    dates = list(panel.dates)
-    treatments = tuple(
-        Treatment(panel.locations[r], dates[c], "revision" if old < 0 else "silent days", old, new)
-        for r, c, old, new in zip(
-            rows, columns, panel.values[rows, columns], values[rows, columns], strict=True
-        )
+    """The panel with its reporting artefacts treated, on the same locations and dates.
+
+    A report after silent days is shared evenly among them. Negative revisions, backlogs, the
+    opening value of a running total and the silent days at the end become missing. Each change
+    is listed in `treatments`. Only this panel is used, and a cleaned panel is returned as it is.
+    """
+    if panel.treatments:
+        return panel
+    reports = Reports(panel)
+    member = covered(reports)
+    opening = _is_opening_value(reports)
+    periods = np.bincount(reports.following[member], minlength=len(opening)).astype(float)
+
+    # A first report has no earlier one to date it, so it is taken to cover as much as the second.
+    first = np.isnan(reports.span) & ~opening & (reports.neighbour(periods, 1) >= 5)
+    first &= reports.size >= 0.5 * reports.neighbour(reports.size, 1)
+    periods = np.where(first, reports.neighbour(periods, 1), periods)
+    start = np.append(reports.at[1] - periods, 0)[reports.following]
+    member |= reports.on_grid(first) & reports.seen & (np.arange(len(panel.dates))[None] > start)
+
+    totals = np.bincount(reports.following[member], reports.counts[member], len(opening))
+    rate = np.where(reports.size < 0, np.nan, totals / periods)
+    outsized = _is_outsized(reports, rate, periods, opening)
+    kind = np.select(
+        [reports.size < 0, outsized & opening, outsized], [_REVISION, _OPENING, _BACKLOG], _SILENT
     )
-    return replace(panel, values=values, treatments=treatments)
+    late = awaited(reports, member & reports.quiet)
+
+    values, kinds = panel.values.copy(), np.full(member.shape, _AWAITED)
+    values[member] = np.where(kind == _SILENT, rate, np.nan)[reports.following[member]]
+    kinds[member] = kind[reports.following[member]]
+    values[late] = np.nan
+    treatments = _changes(panel, panel.values, values, kinds, KINDS)
+
+    compartments = dict(panel.compartments)
+    for name in sorted(compartments.keys() - {"active"}):
+        # A running total cannot return to zero: some publishers write 0 for "not known".
+        levels = compartments[name]
+        lapsed = (levels == 0) & (np.fmax.accumulate(levels, axis=1) >= 10)
+        if lapsed.any():
+            compartments[name] = np.where(lapsed, np.nan, levels)
+            label = (f"{name} total missing",)
+            treatments += _changes(panel, levels, compartments[name], np.zeros_like(kinds), label)
+    return replace(panel, values=values, compartments=compartments, treatments=treatments)
+
+
+def _is_opening_value(reports: Reports) -> Bool[np.ndarray, " report"]:
+    """The first value of a running total, which holds everything before the file starts."""
+    rows, columns = reports.at
+    return (columns == reports.seen.argmax(axis=1)[rows]) & reports.panel.cumulative
+
+
+def _is_outsized(
+    reports: Reports, rate: PerReport, periods: PerReport, opening: Bool[np.ndarray, " report"]
+) -> Bool[np.ndarray, " report"]:
+    """Whether each report towers over those around it. A surge does not: its successors match."""
+    daily = reports.panel.period_days == 1
+    day = reports.at[1] * reports.panel.period_days
+    highest, second = np.zeros_like(rate), np.zeros_like(rate)
+    earlier, later = np.zeros(len(rate), dtype=int), np.zeros(len(rate), dtype=int)
+    for offset in (*range(-14, 0), *range(1, 8)) if daily else (-3, -2, -1, 1, 2, 3):
+        other = reports.neighbour(rate, offset)
+        near = np.isfinite(other)
+        if abs(offset) > 2:
+            near &= np.abs(reports.neighbour(day, offset) - day) <= 21
+        other = np.where(near, other, 0)
+        second, highest = np.maximum(second, np.minimum(highest, other)), np.maximum(highest, other)
+        count = later if offset > 0 else earlier
+        count += near
+
+    # With many neighbours the highest is passed over, as it may be a second backlog.
+    usual = np.where((later >= 3) & (earlier + later >= 8), second, highest)
+    # The newest report has no successor to vouch for it, and a week can bring a real leap.
+    factor = np.where(later > 0, 2.5 if daily else 4.0, np.where(daily & (periods < 5), 3.5, 10.0))
+    noise = 3 * np.sqrt(usual * periods) + np.where(daily | (later > 0), 10, 100)
+    towering = (rate - factor * usual) * periods > noise
+    # An opening total needs less proof, since it is rarely one period's count.
+    carried_over = opening & (later > 0) & (rate > 1.5 * highest + 5)
+    return (towering & (earlier + later >= 2)) | carried_over
+
+
+def _changes(
+    panel: Panel,
+    before: Grid,
+    after: Grid,
+    kinds: Int[np.ndarray, "location time"],
+    names: tuple[str, ...],
+) -> tuple[Treatment, ...]:
+    at = np.nonzero((before != after) & ~(np.isnan(before) & np.isnan(after)))
+    fields = (
+        np.array(panel.locations, dtype=object)[at[0]],
+        panel.dates.astype(object).to_numpy()[at[1]],
+        np.array(names, dtype=object)[kinds[at]],
+        before[at],
+        after[at],
+    )
+    return tuple(map(Treatment._make, zip(*(field.tolist() for field in fields), strict=True)))

@@ -1,0 +1,158 @@
+"""Which periods each report covers, when not every period has one."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxkf.data.panel import Panel
+
+Grid = Float[np.ndarray, "location time"]
+Mask = Bool[np.ndarray, "location time"]
+PerReport = Float[np.ndarray, " report"]
+
+LONGEST_SILENCE_DAYS = 35
+# A day with under this share of the usual count holds stragglers, not that day's report.
+_STRAGGLER_SHARE = 0.1
+# Zeros count as silence when their log-probability under Poisson counts is below minus this.
+_SURPRISE = 8.0
+# Weekly counts move more between periods, so a zero needs neighbours this large to be doubted.
+_BUSY_WEEK = 20.0
+
+
+@dataclass(frozen=True)
+class Reports:
+    """A panel's reports, in row order: the values that are neither missing nor near zero."""
+
+    panel: Panel
+
+    @cached_property
+    def seen(self) -> Mask:
+        return np.isfinite(self.panel.values)
+
+    @cached_property
+    def counts(self) -> Grid:
+        return np.where(self.seen, np.maximum(self.panel.values, 0), 0)
+
+    @cached_property
+    def quiet(self) -> Mask:
+        """The periods with nothing or next to nothing."""
+        values = self.panel.values
+        if self.panel.period_days > 1:
+            return values == 0
+        # The median of three weeks, so that one backlog does not make its neighbours look quiet.
+        a, b, c = (_trailing_sum(self.counts, 7, lag) / 7 for lag in (0, 7, 14))
+        usual = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+        return (values >= 0) & (values <= _STRAGGLER_SHARE * usual)
+
+    @cached_property
+    def at(self) -> tuple[Int[np.ndarray, " report"], ...]:
+        """Each report's row and column."""
+        return np.nonzero(self.seen & ~self.quiet)
+
+    @cached_property
+    def size(self) -> PerReport:
+        return self.panel.values[self.at]
+
+    @cached_property
+    def span(self) -> PerReport:
+        """The periods since the location's previous report; NaN for its first."""
+        return self.at[1] - self.neighbour(self.at[1], -1)
+
+    @cached_property
+    def recent_rate(self) -> PerReport:
+        """The mean count over the four weeks that end with each report."""
+        window = 28 // self.panel.period_days
+        elapsed = self.at[1] + 1 - self.seen.argmax(axis=1)[self.at[0]]
+        return _trailing_sum(self.counts, window)[self.at] / np.minimum(elapsed, window)
+
+    @cached_property
+    def following(self) -> Int[np.ndarray, "location time"]:
+        """The report at or after each period, or -1 after a location's last."""
+        is_report = self.seen & ~self.quiet
+        so_far = is_report.cumsum().reshape(is_report.shape)
+        index = so_far - is_report
+        return np.where(index < so_far[:, -1:], index, -1)
+
+    def neighbour(self, quantity: np.ndarray, offset: int) -> PerReport:
+        """`quantity` for the report `offset` places later in the same location, else NaN."""
+        rows = self.at[0]
+        shifted = np.full(len(rows), np.nan)
+        here, there = slice(None, -abs(offset)), slice(abs(offset), None)
+        if offset < 0:
+            here, there = there, here
+        shifted[here] = np.where(rows[here] == rows[there], quantity[there], np.nan)
+        return shifted
+
+    def on_grid(self, flags: Bool[np.ndarray, " report"]) -> Mask:
+        """Give each period the flag of the report at or after it."""
+        return np.append(flags, False)[self.following]
+
+
+def covered(reports: Reports) -> Mask:
+    """The periods whose counts arrived with the next report, and the reports themselves."""
+    batch = _closes_silence(reports)
+    gaps = ~reports.seen & reports.on_grid(np.isfinite(reports.span))
+    if reports.panel.cumulative:
+        time = np.arange(gaps.shape[1])[None, :]
+        next_seen = np.minimum.accumulate(np.where(reports.seen, time, time.size)[:, ::-1], axis=1)
+        adjoining = next_seen[:, ::-1] == np.append(reports.at[1], -1)[reports.following]
+        gaps &= adjoining | reports.on_grid(batch)
+    else:
+        gaps &= reports.on_grid(_makes_up_for_gap(reports))
+    return (reports.seen & ~reports.quiet) | (reports.quiet & reports.on_grid(batch)) | gaps
+
+
+def awaited(reports: Reports, silent: Mask) -> Mask:
+    """The quiet periods after a location's last report whose counts are still to come."""
+    rows, columns = reports.at
+    last = np.isnan(reports.neighbour(columns, 1))
+    rows, columns, size = rows[last], columns[last], reports.size[last]
+    trailing = reports.quiet & (reports.following < 0)
+    length = trailing.sum(axis=1)[rows]
+    rate = np.minimum(reports.recent_rate[last], np.where(size < 0, np.inf, size))
+    if reports.panel.period_days > 1:
+        late = rate >= _BUSY_WEEK
+    else:
+        habit = (columns >= 6) & silent[rows, np.maximum(columns - 6, 0)] & (length < 14)
+        late = habit | (rate * np.minimum(length, 3) >= _SURPRISE)
+    waiting = np.zeros((len(trailing), 1), dtype=bool)
+    waiting[rows, 0] = late & (length * reports.panel.period_days <= LONGEST_SILENCE_DAYS)
+    return trailing & waiting
+
+
+def _closes_silence(reports: Reports) -> Bool[np.ndarray, " report"]:
+    """Whether the zeros before each report are days without a report rather than real zeros."""
+    size, span = np.abs(reports.size), reports.span
+    before = reports.neighbour(reports.recent_rate, -1)
+    brief = span * reports.panel.period_days <= LONGEST_SILENCE_DAYS
+    if reports.panel.period_days > 1:
+        return brief & (np.minimum(reports.neighbour(size, -1), size) >= _BUSY_WEEK)
+    # Spread at random over `span` days, all of `size` land on the last with chance span^-size.
+    bunched = size * np.log(span) >= _SURPRISE
+    # Without cases beforehand, a report after zeros is the start of an outbreak.
+    active = before * (span - 1) >= 2
+    busy = np.minimum(before, reports.neighbour(size, -1)) >= _SURPRISE
+    caught_up = (before >= 1) & (size >= 0.25 * before * span)
+    return (span > 1) & ((brief & ((bunched & active) | busy)) | caught_up)
+
+
+def _makes_up_for_gap(reports: Reports) -> Bool[np.ndarray, " report"]:
+    """For new counts: whether a report after absent days is large enough to be their total."""
+    size, span = reports.size, reports.span
+    after_gap = (span >= 3) & (span <= LONGEST_SILENCE_DAYS) & (reports.panel.period_days == 1)
+    one_day = sum(reports.neighbour(size, -back) for back in (1, 2, 3)) / 3
+    next_day = np.where(reports.neighbour(span, 1) == 1, reports.neighbour(size, 1), np.nan)
+    one_day = np.maximum(np.fmax(one_day, next_day), one_day)
+    large = (one_day >= 3) & (size >= one_day * span**0.75)
+    # Only the first of a run of such reports has single days to be compared with.
+    continues = after_gap & (reports.neighbour(after_gap, -1) == 1)
+    first = np.maximum.accumulate(np.where(continues, 0, np.arange(len(size))))
+    return after_gap & large[first]
+
+
+def _trailing_sum(values: Grid, window: int, lag: int = 0) -> Grid:
+    totals = np.pad(values.cumsum(axis=1), ((0, 0), (window + lag, 0)))
+    length = values.shape[1]
+    return totals[:, window : window + length] - totals[:, :length]
