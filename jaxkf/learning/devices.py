@@ -1,29 +1,87 @@
-"""Running one function over many series, in chunks, on every core and device."""
+"""Running one function over many series, in chunks, on every core and device.
+
+One device runs its chunks from a thread for each core, because a compiled scan uses one core.
+Several devices, in one process or many, each take a chunk of a sharded array.
+"""
 
 import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
+
+from jaxkf.errors import InputError
+from jaxkf.progress import progress
+
+# Enough lanes to fill vector registers while a step stays in cache, or to occupy an accelerator.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 16, 4096
 
 
 def padded_length(length: int) -> int:
     """The next of a few standard lengths, so that a longer series seldom recompiles."""
-    step = max(64, 1 << max(length.bit_length() - 3, 0))
+    step = max(64, 1 << max(length.bit_length() - 4, 0))
     return max(-(-length // step), 1) * step
 
 
-def map_series(function: Callable[..., PyTree], *batched: PyTree, chunk: int = 32) -> PyTree:
-    """`jit(vmap(function))` over the leading axis of `batched`, as NumPy arrays."""
-    count = jax.tree.leaves(eqx.filter(batched, eqx.is_array))[0].shape[0]
-    rows = [np.minimum(np.arange(at, at + chunk), count - 1) for at in range(0, count, chunk)]
-    parts = run_parallel(lambda part: _vectorised(function, take(batched, part)), rows)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+def chunk_size(count: int) -> int:
+    """How many of `count` series to run together on the default back end."""
+    most = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    return min(most, 1 << (count - 1).bit_length())
+
+
+def map_series(
+    function: Callable[..., PyTree], *batched: PyTree, chunk: int | None = None
+) -> PyTree:
+    """`jit(vmap(function))` over the leading axis of `batched`, in bounded memory on all cores.
+
+    Args:
+        function: Of one series. Arrays inside an Equinox module are shared by all series.
+            It is compiled once for each shape, so avoid making a new closure for each call.
+        batched: Trees whose arrays all have one row for each series.
+        chunk: How many series run together. By default it suits the back end.
+
+    Returns:
+        The function's results as NumPy arrays, with one row for each series.
+    """
+    return map_chunks(_Vectorised(function), batched, chunk)
+
+
+def map_chunks(function: Callable[..., PyTree], batched: tuple, chunk: int | None = None) -> PyTree:
+    """Apply a function of a chunk of rows to all the rows of `batched`."""
+    rows, other = eqx.partition(batched, eqx.is_array)
+    rows = jax.tree.map(np.asarray, rows)
+    counts = {leaf.shape[:1] for leaf in jax.tree.leaves(rows)}
+    if len(counts) != 1 or counts & {(), (0,)}:
+        raise InputError(
+            f"Every array needs the same number of rows, one for each series; got {sorted(counts)}."
+        )
+    ((count,),) = counts
+    shared, static = eqx.partition(function, eqx.is_array)
+    leaves, structure = jax.tree.flatten((static, other))
+    program = _program(tuple(leaves), structure, jax.config.read("jax_enable_x64"))
+    width = (chunk or chunk_size(count)) * jax.device_count()
+    # The last chunk repeats its last row, so that every chunk has the same shape.
+    groups = [np.minimum(np.arange(at, at + width), count - 1) for at in range(0, count, width)]
+    run = _run_threaded if jax.device_count() == 1 else _run_sharded
+    output = None
+    with (
+        progress("Filtering", len(groups)) as advance,
+        closing(run(program, shared, rows, groups)) as parts,  # type: ignore[type-var]
+    ):
+        for group, part in zip(groups, parts, strict=True):
+            if output is None:
+                output = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
+            for whole, piece in zip(jax.tree.leaves(output), jax.tree.leaves(part), strict=True):
+                whole[group[0] : group[-1] + 1] = piece[: group[-1] + 1 - group[0]]
+            advance(1)
+    return output
 
 
 def take(tree: PyTree, rows: np.ndarray) -> PyTree:
@@ -31,22 +89,64 @@ def take(tree: PyTree, rows: np.ndarray) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[rows] if eqx.is_array(leaf) else leaf, tree)
 
 
-@eqx.filter_jit
-def _vectorised(function: Callable[..., PyTree], arguments: tuple) -> PyTree:
-    return eqx.filter_vmap(function)(*arguments)
+class _Vectorised(eqx.Module):
+    function: Callable[..., PyTree]
+
+    def __call__(self, *rows: PyTree) -> PyTree:
+        return eqx.filter_vmap(lambda *row: self.function(*row))(*rows)
 
 
-def run_parallel(work: Callable[[Any], PyTree], jobs: Sequence[Any]) -> Iterator[PyTree]:
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+@functools.lru_cache(maxsize=128)
+def _program(leaves: tuple, structure: Any, x64: bool) -> Any:
+    """The jitted function of (shared arrays, rows). `x64` only keys the cache."""
+    static, other = jax.tree.unflatten(structure, leaves)
 
-    def run(job: Any) -> PyTree:
-        with jax.enable_x64(x64):
-            return jax.device_get(work(job))
+    def chunk(shared: PyTree, rows: PyTree) -> PyTree:
+        return eqx.combine(shared, static)(*eqx.combine(rows, other))
 
-    yield run(jobs[0])
-    yield from _pool().map(run, jobs[1:])
+    if jax.device_count() == 1:
+        return jax.jit(chunk)
+    split = PartitionSpec("series")
+    sharded = jax.shard_map(
+        chunk, mesh=_mesh(), in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )
+    # Every process needs every result, so that all of them take the same next step.
+    return jax.jit(sharded, out_shardings=NamedSharding(_mesh(), PartitionSpec()))
+
+
+def _run_threaded(program: Any, shared: PyTree, rows: PyTree, groups: list) -> Iterator[PyTree]:
+    compiled = program.lower(shared, take(rows, groups[0])).compile()
+    x64 = jax.config.read("jax_enable_x64")
+
+    def run(group: np.ndarray) -> PyTree:
+        with jax.enable_x64(x64):  # The setting is per thread.
+            return jax.device_get(compiled(shared, take(rows, group)))
+
+    yield from _pool().map(run, groups)
+
+
+def _run_sharded(program: Any, shared: PyTree, rows: PyTree, groups: list) -> Iterator[PyTree]:
+    def place(leaf: np.ndarray, *axes: str) -> jax.Array:
+        sharding = NamedSharding(_mesh(), PartitionSpec(*axes))
+        return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
+
+    shared = jax.tree.map(lambda leaf: place(np.asarray(leaf)), shared)
+    for group in groups:
+        result = program(shared, jax.tree.map(lambda x: place(x, "series"), take(rows, group)))
+        yield jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), result)
+
+
+@functools.cache
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("series",))
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count())
+    # An accelerator needs only enough threads to overlap transfers with its work.
+    return ThreadPoolExecutor(usable_cores() if jax.default_backend() == "cpu" else 2)
