@@ -1,32 +1,84 @@
 """The options that say which data to read and how. Importing this module is cheap."""
 
 import argparse
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from jaxkf.errors import InputError
 
 if TYPE_CHECKING:
     from jaxkf.data.panel import Panel
 
+# The keywords of `read` that have an option of the same name.
+_PASSED_ON = (
+    "value",
+    "date_column",
+    "location_column",
+    "until",
+    "cumulative",
+    "population",
+    "active",
+    "recovered",
+    "dead",
+    "sum_over",
+    "date_format",
+    "decimal",
+    "encoding",
+    "sheet",
+)
+
 
 def add_data_options(parser: argparse.ArgumentParser) -> None:
     """Add DATA and the data options to a command."""
-    parser.add_argument("data", metavar="DATA", help="a file or a named source")
-    add = parser.add_argument_group("data options").add_argument
+    parser.add_argument(
+        "data",
+        metavar="DATA",
+        help="a CSV, TSV, Parquet or Excel file, or nyt-states, jhu-global, jhu-us, "
+        "italy-regions or flusight",
+    )
+    add = parser.add_argument_group("which data").add_argument
     add("--value", metavar="COL", help="the column of counts")
-    add("--date-column", metavar="COL", help="the column of dates")
-    add("--location-column", metavar="COL", help="the column of locations")
     add("--location", metavar="NAME", action="append", help="keep this location (repeatable)")
     add("--until", metavar="DATE", help="ignore everything after this date")
-    add("--cumulative", action="store_true", default=None, help="the values are running totals")
-    add("--incident", dest="cumulative", action="store_false", help="the values are new counts")
-    add("--population", metavar="FILE", help="a table of populations, or one number")
-    for name in ("active", "recovered", "dead"):
-        add(f"--{name}", metavar="COL|FILE", help=f"the {name}, for compartment models")
+    add("--where", metavar="COL=TEXT", action="append", help="keep these rows (repeatable)")
+    add("--sum-over", metavar="COL", action="append", help="add up rows that differ in this column")
+    add("--population", metavar="FILE", help="a table or one number; US states are built in")
+    add("--active", metavar="COL|FILE", help="people now infected, for compartment models")
+    add("--recovered", metavar="COL|FILE", help="recoveries, for compartment models")
+    add("--dead", metavar="COL|FILE", help="deaths, for compartment models")
+
+    group = parser.add_argument_group("how to read it (only where the file leaves it open)")
+    add = group.add_argument
+    add("--date-column", metavar="COL", help="the column of dates")
+    add("--location-column", metavar="COL", help="the column of locations; finer places are summed")
+    either = group.add_mutually_exclusive_group().add_argument
+    kind: dict[str, Any] = {"dest": "cumulative", "action": "store_const"}
+    either("--cumulative", const=True, help="the values are running totals", **kind)
+    either("--incident", const=False, help="the values are new counts", **kind)
+    add(
+        "--date-format",
+        metavar="FORMAT",
+        help="day-first, month-first, mmwr-weeks, iso-weeks or a pattern such as %%d/%%m/%%Y",
+    )
+    add("--decimal", metavar="MARK", help="the mark that starts decimals: . or ,")
+    add("--encoding", metavar="NAME", help="the file's encoding, such as cp1252 or gbk")
+    add("--sheet", metavar="NAME", help="the sheet of an Excel workbook")
+
+
+def read_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords for `read` that the user gave."""
+    where = {}
+    for condition in arguments.where or ():
+        column, equals, entry = condition.partition("=")
+        if not equals or column in where:
+            raise InputError(f"--where takes COL=TEXT, once for each column, not {condition!r}.")
+        where[column] = entry
+    options = {name: getattr(arguments, name) for name in _PASSED_ON}
+    options |= {"locations": arguments.location, "where": where or None}
+    return {name: choice for name, choice in options.items() if choice is not None}
 
 
 def read_from(arguments: argparse.Namespace) -> "Panel":
     """Read the data that the parsed options describe."""
     from jaxkf.data.reader import read
 
-    names = "value date_column location_column until cumulative population active recovered dead"
-    options = {name: getattr(arguments, name) for name in names.split()}
-    return read(arguments.data, locations=arguments.location, **options)
+    return read(arguments.data, **read_options(arguments))

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
 from jaxkf.errors import InputError, choices
+
+_DATED_FIELDS = ("locations", "dates", "values", "population", "compartments", "treatments")
 
 
 class Treatment(NamedTuple):
@@ -39,6 +41,7 @@ class Panel:
         treatments: What cleaning changed.
         simulated: Whether the counts are made up.
         vintages: The data as published on each date, oldest first. The panel is the newest.
+        read_options: The options of `read` that give newer rows the same meaning.
     """
 
     locations: tuple[str, ...]
@@ -53,6 +56,7 @@ class Panel:
     treatments: tuple[Treatment, ...] = ()
     simulated: bool = False
     vintages: Mapping[pd.Timestamp, "Panel"] = field(default_factory=dict)
+    read_options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "locations", tuple(self.locations))
@@ -64,6 +68,16 @@ class Panel:
                 f"values has shape {self.values.shape}; give one row a location and one column "
                 f"a date, {expected}."
             )
+        if len(set(self.locations)) < len(self.locations):
+            raise InputError("A location appears twice. Give each row its own name.")
+        if np.isinf(self.values).any():
+            raise InputError("values holds an infinity. Mark missing values with NaN.")
+        if self.population is not None:
+            object.__setattr__(self, "population", np.asarray(self.population, dtype=float))
+            if self.population.shape != expected[:1]:
+                raise InputError(f"population needs one number a location, {expected[0]} in all.")
+        if any(np.shape(levels) != expected for levels in self.compartments.values()):
+            raise InputError(f"Each compartment needs the shape of values, {expected}.")
         if (np.diff(self.dates.to_numpy()) != np.timedelta64(self.period_days, "D")).any():
             raise InputError(
                 f"dates must be {self.period_days} day(s) apart. Mark gaps with NaN values, "
@@ -108,8 +122,17 @@ class Panel:
         )
 
     def until(self, date: str | pd.Timestamp) -> Self:
-        """The periods that end on or before `date`, and the vintages that end by then."""
+        """The periods that end on or before `date`, from the newest vintage that ends by then."""
         last = pd.Timestamp(date)
+        vintages = {day: v for day, v in self.vintages.items() if v.dates[-1] <= last}
+        if self.vintages:
+            # Later vintages revise the past, so none of their values may be kept.
+            known = vintages[max(vintages)] if vintages else self.vintages[min(self.vintages)]
+            return replace(
+                self,
+                **{name: getattr(known.until(last), name) for name in _DATED_FIELDS},
+                vintages=vintages,
+            )
         end = int(self.dates.searchsorted(last, side="right"))
         if end == 0:
             raise InputError(
@@ -122,7 +145,6 @@ class Panel:
             values=self.values[:, :end],
             compartments={name: levels[:, :end] for name, levels in self.compartments.items()},
             treatments=tuple(t for t in self.treatments if t.date <= last),
-            vintages={day: v for day, v in self.vintages.items() if v.dates[-1] <= last},
         )
 
     def to_frame(self) -> pd.DataFrame:

@@ -1,103 +1,158 @@
-"""Files and DataFrames to a panel."""
+"""Files, named sources and pandas objects to a panel."""
 
+import datetime as dt
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxkf.data.dataset import Dataset
+from jaxkf.data.dates import parse_day
+from jaxkf.data.files import Source
+from jaxkf.data.options import ReadOptions
 from jaxkf.data.panel import Panel
-from jaxkf.data.population import us_population
-from jaxkf.errors import InputError, choices
+from jaxkf.data.places import match_locations
+from jaxkf.data.population import Population, are_us_states, given_population, us_population
+from jaxkf.data.sources import fetch
+from jaxkf.errors import InputError
 
 
 def read(
-    source: Any,
+    source: Source,
     *,
     value: str | None = None,
     date_column: str | None = None,
     location_column: str | None = None,
-    locations: Any = None,
-    until: Any = None,
+    locations: str | Iterable[str] | None = None,
+    until: str | dt.date | None = None,
     cumulative: bool | None = None,
-    population: Any = None,
-    active: Any = None,
-    recovered: Any = None,
-    dead: Any = None,
+    population: Population | None = None,
+    active: Source | None = None,
+    recovered: Source | None = None,
+    dead: Source | None = None,
+    where: Mapping[str, object] | None = None,
+    sum_over: str | Iterable[str] | None = None,
+    date_format: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> Panel:
-    """Read counts from a file or a DataFrame."""
-    frame = _table(source)
-    if "as_of" in frame:
-        vintages = {
-            pd.Timestamp(day): read(rows.drop(columns="as_of"), value=value, cumulative=False)
-            for day, rows in frame.groupby("as_of")
-        }
-        panel = replace(vintages[max(vintages)], vintages=vintages)
-    else:
-        date_column = date_column or _first(frame, "date", "data")
-        location_column = location_column or _first(
-            frame, "location", "state", "denominazione_regione", "city"
-        )
-        value = value or _first(frame, "value", "cases", "totale_casi", "confirmed")
-        if value not in frame:
-            raise InputError(f"No column is called {value!r}. {choices(str(value), frame)}")
-        frame["day"] = pd.to_datetime(frame[date_column]).dt.normalize()
-        frame["place"] = frame[location_column] if location_column else "all"
-        days = pd.DatetimeIndex(frame["day"].unique()).sort_values()
-        period = 7 if ((days - days[0]).days % 7 == 0).all() else 1
-        dates = pd.date_range(days[0], days[-1], freq=f"{period}D")
+    """Read new counts per period as the source gives them, before any cleaning.
 
-        def grid(column: str) -> pd.DataFrame:
-            table = frame.pivot(index="place", columns="day", values=column)
-            return table.reindex(columns=dates).astype(float)
+    Options are needed only where the source leaves something open, and then an `InputError`
+    lists the candidates. What was inferred is in the panel's `notes`.
 
-        levels = grid(value)
-        if cumulative is None:
-            steps = np.diff(levels.to_numpy())
-            cumulative = bool((steps < 0).sum() < 0.1 * (steps > 0).sum())
-        counts = levels - levels.ffill(axis=1).shift(axis=1).fillna(0) if cumulative else levels
-        columns = {
-            "confirmed": value if cumulative else None,
-            "active": active or _first(frame, "totale_positivi"),
-            "recovered": recovered or _first(frame, "dimessi_guariti", "cured"),
-            "dead": dead or _first(frame, "deaths", "deceduti", "dead"),
-        }
-        people = [us_population(name) for name in levels.index]
-        panel = Panel(
-            tuple(levels.index),
-            dates,
-            counts.to_numpy(),
-            period,
-            str(value),
-            cumulative,
-            np.array(people) if all(people) else None,
-            {
-                name: grid(column).to_numpy()
-                for name, column in columns.items()
-                if isinstance(column, str) and column in frame
-            },
-        )
-    if isinstance(population, int | float):
-        panel = replace(panel, population=np.full(len(panel.locations), float(population)))
-    panel = panel.select(locations) if locations else panel
-    return panel.until(until) if until else panel
+    Args:
+        source: A CSV, TSV, Parquet or Excel file, long or wide and perhaps compressed; a pandas
+            DataFrame or Series; or "nyt-states", "jhu-global", "jhu-us", "italy-regions" or
+            "flusight".
+        value: The column of counts, or the rows' name for them in a table of several measures.
+        date_column: The column of dates.
+        location_column: The column of locations. Finer places are summed into them.
+        locations: The locations to keep.
+        until: The last date to read. Later rows have no effect.
+        cumulative: Whether the counts are running totals.
+        population: A number, a mapping from location to number, or a table. US states need none.
+        active: A column or another source with the people now infected.
+        recovered: A column or another source with the recoveries.
+        dead: A column or another source with the deaths.
+        where: Keep only rows with these entries, as {column: entry}.
+        sum_over: Columns, such as an age group, whose rows are added up.
+        date_format: "day-first", "month-first", "mmwr-weeks", "iso-weeks" or a strptime pattern.
+        decimal: The mark that starts decimals, "." or ",".
+        encoding: The file's encoding.
+        sheet: The sheet of a workbook.
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError(f"--decimal takes . or , but not {decimal!r}.")
+    options = ReadOptions(
+        value=value,
+        date_column=date_column,
+        location_column=location_column,
+        locations=_names(locations),
+        until=None if until is None else parse_day(until, "--until"),
+        cumulative=cumulative,
+        where=where or {},
+        sum_over=_names(sum_over),
+        date_format=date_format,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    notes: list[str] = []
+    dataset = Dataset(source, options, notes)
+    compartments = {"active": active, "recovered": recovered, "dead": dead}
+    panel = dataset.panel(compartments)
+    states = are_us_states(panel.locations, dataset.location_column)
+    panel = _with_population(panel, _population(dataset, panel, population, states))
+    if options.locations:
+        panel = panel.select(match_locations(options.locations, panel.locations))
+    if panel.population is not None and (unknown := np.isnan(panel.population)).any():
+        example = panel.locations[unknown.argmax()]
+        notes.append(f"{unknown.sum()} location(s) have no population, such as {example!r}.")
+    if not panel.observations.any():
+        raise InputError(f"{panel.name!r} has no counts here. Try another --value or --location.")
+    notes.append(
+        f"Read {len(panel.locations)} location(s) and {len(panel.dates)} {panel.unit}(s) of "
+        f"{'daily' if panel.period_days == 1 else 'weekly'} data, from "
+        f"{panel.dates[0]:%Y-%m-%d} to {panel.dates[-1]:%Y-%m-%d}."
+    )
+    columns = {
+        role: dataset.measures.find(s) for role, s in compartments.items() if isinstance(s, str)
+    }
+    settled = {
+        "value": panel.name if dataset.named else dataset.value,
+        "location_column": dataset.location_column
+        if dataset.location_column != "location"
+        else None,
+        "cumulative": panel.cumulative,
+        "where": {name: str(entry) for name, entry in options.where.items()} or None,
+        "sum_over": options.sum_over or None,
+        "date_column": date_column,
+        "date_format": date_format,
+        "decimal": decimal,
+        **columns,
+    }
+    read_options = {name: choice for name, choice in settled.items() if choice is not None}
+    return replace(panel, notes=tuple(dict.fromkeys(notes)), read_options=read_options)
 
 
-def _first(frame: pd.DataFrame, *names: str) -> str | None:
-    return next((name for name in names if name in frame), None)
+def _names(names: str | Iterable[str] | None) -> tuple[str, ...]:
+    if names is None:
+        return ()
+    single = isinstance(names, str) or not isinstance(names, Iterable)
+    return (str(names),) if single else tuple(map(str, names))
 
 
-def _table(source: Any) -> pd.DataFrame:
-    if isinstance(source, pd.DataFrame):
-        return source.copy()
-    if not Path(source).is_file():
-        raise InputError(f"There is no file at {source}. Check the path.")
-    frame = pd.read_csv(source, dtype={"location": str})
-    place = _first(frame, "Combined_Key", "Country/Region")
-    if place is None:
-        return frame
-    days = [name for name in frame if name[0].isdigit()]
-    wide = frame.groupby(place)[days].sum().rename_axis("location")
-    wide.columns = pd.to_datetime(days, format="%m/%d/%y")
-    return wide.reset_index().melt("location", var_name="date")
+def _population(
+    dataset: Dataset, panel: Panel, given: Population | None, states: bool
+) -> pd.Series | None:
+    """Populations as given, else the source's own, else the census for US states."""
+    names = list(dict.fromkeys(n for p in (panel, *panel.vintages.values()) for n in p.locations))
+    people = pd.Series(np.nan, index=names)
+    if given is not None:
+        people[:] = given_population(given, names, states)
+    elif dataset.named and dataset.named.population:
+        try:
+            people[:] = given_population(
+                fetch(dataset.named.population, dataset.notes), names, states
+            )
+        except InputError as error:
+            dataset.notes.append(f"The source's populations were not read. {error}")
+    elif (own := dataset.population()) is not None:
+        people = own.reindex(names)
+    if states and people.isna().any():
+        dataset.notes.append("The locations are US states, with populations from the 2020 Census.")
+        people = people.fillna(pd.Series([us_population(n) for n in names], names, dtype=float))
+    return people if people.notna().any() else None
+
+
+def _with_population(panel: Panel, people: pd.Series | None) -> Panel:
+    if people is None:
+        return panel
+    return replace(
+        panel,
+        population=people.reindex(list(panel.locations)).to_numpy(copy=True),
+        vintages={day: _with_population(old, people) for day, old in panel.vintages.items()},
+    )

@@ -1,0 +1,24 @@
+"""The choices that a reader can be given."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """What the user settled; None leaves it to the file. `read` describes each field."""
+
+    value: str | None = None
+    date_column: str | None = None
+    location_column: str | None = None
+    locations: tuple[str, ...] = ()
+    until: pd.Timestamp | None = None
+    cumulative: bool | None = None
+    where: Mapping[str, object] = field(default_factory=dict)
+    sum_over: tuple[str, ...] = ()
+    date_format: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None

@@ -1,0 +1,190 @@
+"""Saved fits: a zip of one JSON description and NumPy arrays, so loading runs no code."""
+
+import dataclasses
+import io
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxkf.data.panel import Panel, Treatment
+from jaxkf.errors import InputError
+from jaxkf.models.base import Estimates, Model
+from jaxkf.models.registry import MODELS, model_class
+from jaxkf.output.atomic import atomic_path
+
+FORMAT, VERSION = "jaxkf fit", 1
+MOST_BYTES = 4_000_000_000
+_DESCRIPTION = "fit.json"
+_PLAIN_FIELDS = (
+    "locations",
+    "period_days",
+    "name",
+    "cumulative",
+    "notes",
+    "simulated",
+    "read_options",
+)
+_UPGRADE = "Upgrade with: pip install --upgrade jaxkf"
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    OSError,
+    EOFError,
+    LookupError,
+    ValueError,
+    TypeError,
+    AttributeError,
+    RuntimeError,
+    MemoryError,
+)
+
+
+def write_fit(
+    path: str | os.PathLike[str], model: Model, data: Panel, estimates: Estimates
+) -> None:
+    """Save a model's settings, the data it was fitted to (without vintages) and its estimates."""
+    if model.name not in MODELS or type(model) is not model_class(model.name):
+        raise InputError(
+            f"{type(model).__name__} is not a built-in model, and loading it would have to run "
+            "its code. Keep the fit's estimates with numpy.savez instead."
+        )
+    description = {
+        "format": FORMAT,
+        "version": VERSION,
+        "model": model.name,
+        "settings": dataclasses.asdict(model),
+        "data": {
+            **{name: getattr(data, name) for name in _PLAIN_FIELDS},
+            "first_date": data.dates[0],
+            "treatments": data.treatments,
+        },
+        "estimates": {"locations": estimates.locations, "status": estimates.status},
+    }
+    groups: dict[str, Mapping[str, Any]] = {
+        "data": {"values": data.values, "population": data.population},
+        "compartments": data.compartments,
+        "local": estimates.local,
+        "shared": estimates.shared,
+    }
+    arrays = {
+        f"{group}/{name}.npy": np.asarray(array)
+        for group, members in groups.items()
+        for name, array in members.items()
+        if array is not None
+    }
+    text = json.dumps({**description, "arrays": list(arrays)}, indent=1, default=_plain)
+    with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        archive.writestr(_entry(_DESCRIPTION), text)
+        for name, array in arrays.items():
+            with archive.open(_entry(name), "w") as file:
+                np.lib.format.write_array(file, array, allow_pickle=False)
+
+
+def read_fit(path: str | os.PathLike[str]) -> tuple[Model, Panel, Estimates]:
+    """The model, data and estimates that `write_fit` saved."""
+    try:
+        with zipfile.ZipFile(Path(path).expanduser()) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > MOST_BYTES:
+                raise ValueError("too large")
+            if archive.testzip() is not None:
+                raise ValueError("a checksum fails")
+            description = json.loads(archive.read(_DESCRIPTION))
+            if description["format"] != FORMAT:
+                raise ValueError("another format")
+            if description["version"] > VERSION:
+                raise InputError(
+                    f"{path} is a version {description['version']} fit, and this jaxkf reads up "
+                    f"to version {VERSION}. {_UPGRADE}"
+                )
+            if not set(description["arrays"]) <= set(archive.namelist()):
+                raise ValueError("an array is lost")
+            model = _model(path, description["model"], description["settings"])
+            data = _panel(description["data"], archive)
+            return model, data, _estimates(description["estimates"], archive)
+    except FileNotFoundError:
+        raise InputError(f"There is no saved fit at {path}. Check the path.") from None
+    except (IsADirectoryError, PermissionError) as error:
+        raise InputError(f"Could not open {path}: {error.strerror}. Name a saved fit.") from error
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise InputError(
+            f"{path} is damaged or is not a saved fit. Use another copy, or fit and save again."
+        ) from error
+
+
+def _entry(name: str) -> zipfile.ZipInfo:
+    """An entry with no time of writing, so that the same fit gives the same bytes."""
+    entry = zipfile.ZipInfo(name)
+    entry.compress_type = zipfile.ZIP_DEFLATED
+    return entry
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, pd.Timestamp):
+        return value.isoformat()
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise InputError(
+        f"A setting of type {type(value).__name__} cannot be saved. Use a number or text."
+    )
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+def _model(path: object, name: str, settings: dict[str, Any]) -> Model:
+    """Settings that the file predates take their defaults. Unknown ones cannot be honoured."""
+    if name not in MODELS:
+        raise InputError(f"{path} holds a {name!r} model, which this jaxkf lacks. {_UPGRADE}")
+    kind = model_class(name)
+    unknown = sorted(settings.keys() - {field.name for field in dataclasses.fields(kind)})
+    if unknown:
+        raise InputError(f"{path} uses a newer setting of {name}, {unknown[0]!r}. {_UPGRADE}")
+    return kind(**{setting: _tuples(value) for setting, value in settings.items()})
+
+
+def _arrays(archive: zipfile.ZipFile, group: str) -> dict[str, np.ndarray]:
+    arrays = {}
+    for name in archive.namelist():
+        if name.startswith(f"{group}/"):
+            content = io.BytesIO(archive.read(name))
+            key = name.removeprefix(f"{group}/").removesuffix(".npy")
+            arrays[key] = np.lib.format.read_array(content, allow_pickle=False)
+    return arrays
+
+
+def _panel(described: dict[str, Any], archive: zipfile.ZipFile) -> Panel:
+    arrays = _arrays(archive, "data")
+    dates = pd.date_range(
+        described["first_date"],
+        periods=arrays["values"].shape[1],
+        freq=f"{described['period_days']}D",
+    )
+    return Panel(
+        dates=dates,
+        values=arrays["values"],
+        population=arrays.get("population"),
+        compartments=_arrays(archive, "compartments"),
+        treatments=tuple(
+            Treatment(location, pd.Timestamp(date), *change)
+            for location, date, *change in described["treatments"]
+        ),
+        **{name: _tuples(described[name]) for name in _PLAIN_FIELDS if name in described},
+    )
+
+
+def _estimates(described: dict[str, Any], archive: zipfile.ZipFile) -> Estimates:
+    locations, status = tuple(described["locations"]), tuple(described["status"])
+    local = _arrays(archive, "local")
+    if any(len(column) != len(locations) for column in (status, *local.values())):
+        raise ValueError("the estimates do not match their locations")
+    return Estimates(locations, status, local, _arrays(archive, "shared"))
