@@ -1,0 +1,94 @@
+"""The SEIRD model as a model for the adaptive extended Kalman filter.
+
+The state is (exposed, active, recovered, dead), and the susceptible are the rest of the
+population. The parameters are the daily rates of (infection, recovery, death).
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxkf.filters.adaptive import (
+    AdaptiveFiltered,
+    AdaptiveModel,
+    Parameters,
+    Reading,
+    State,
+    adaptive_filter,
+    adaptive_start,
+)
+from jaxkf.filters.types import Gaussian
+
+COMPARTMENTS = ("exposed", "active", "recovered", "dead")
+RATES = ("infection_rate", "recovery_rate", "death_rate")
+
+# What one infection, onset, recovery and death (rows) each do to the state (columns).
+STOICHIOMETRY = np.array([[1, 0, 0, 0], [-1, 1, 0, 0], [0, -1, 1, 0], [0, -1, 0, 1]])
+
+
+class SeirdDynamics(AdaptiveModel):
+    """One day of an epidemic. `observed` is (1, 2, 3), for active, recovered and dead.
+
+    Attributes:
+        population: In the units of the state.
+        incubation_rate: The share of the exposed who become active each day.
+        reading_noise: A reading's variance in people squared, for each person counted.
+        flow_noise: The relative standard deviation of each of the four flows, on top of their
+            Poisson noise.
+        person: One person in the units of the state: 1 for counts, 1 / population for fractions.
+    """
+
+    population: Float[Array, ""]
+    incubation_rate: Float[Array, ""]
+    reading_noise: Float[Array, ""]
+    flow_noise: Float[Array, " 4"]
+    person: Float[Array, ""] | float = 1.0
+
+    def flows(self, state: State, rates: Parameters) -> tuple[Array, Array, Array, Array]:
+        """A day's infections, onsets, recoveries and deaths."""
+        exposed, active, recovered, dead = state
+        susceptible = 1 - (exposed + active + recovered + dead) * (1 / self.population)
+        infections = rates[0] * susceptible * active
+        return infections, self.incubation_rate * exposed, rates[1] * active, rates[2] * active
+
+    def transition(self, state: State, parameters: Parameters) -> State:
+        infections, onsets, recoveries, deaths = self.flows(state, parameters)
+        net = [infections - onsets, onsets - recoveries - deaths, recoveries, deaths]
+        return state + jnp.stack(net)
+
+    def process_noise(self, state: State, parameters: Parameters) -> Float[Array, "4 4"]:
+        flows = jnp.abs(jnp.stack(self.flows(state, parameters)))
+        variances = self.person * (self.person + flows) + (self.flow_noise * flows) ** 2
+        effects = (STOICHIOMETRY[:, :, None] * STOICHIOMETRY[:, None, :]).astype(flows.dtype)
+        return (variances[:, None, None] * effects).sum(axis=0)
+
+    def observation_noise(self, value: Reading) -> Reading:
+        return self.reading_noise * self.person * (self.person + jnp.abs(value))
+
+    def constrain(self, state: State) -> State:
+        return jnp.clip(state, 0, self.population)
+
+
+def seird_filter(
+    dynamics: SeirdDynamics,
+    first: Float[Array, " 4"],
+    rates: Parameters,
+    levels: Float[Array, "time 3"],
+    live: Bool[Array, " time"] | None = None,
+    window: int = 7,
+) -> AdaptiveFiltered:
+    """Filter daily (active, recovered, dead) levels.
+
+    Args:
+        dynamics: The model.
+        first: The state on the day before `levels`. Its number of exposed is only a guess.
+        rates: The first guess at the rates.
+        levels: NaN where a level was not reported.
+        live: False on days that are only padding.
+        window: The days that each estimate of the rates draws on.
+    """
+    guess = (first[:1] + dynamics.person) ** 2
+    state = Gaussian(
+        first, jnp.diag(jnp.concatenate([guess, dynamics.observation_noise(first[1:])]))
+    )
+    return adaptive_filter(dynamics, adaptive_start(dynamics, state, rates, window), levels, live)
