@@ -1,5 +1,6 @@
 """Filters, smoothers and samplers: pure functions of arrays that work under jit, grad and vmap."""
 
+from jaxkf.filters.conditional import conditional_model
 from jaxkf.filters.diffuse import diffuse_filter, diffuse_smoother
 from jaxkf.filters.gpb2 import gpb2_filter, switching_predict
 from jaxkf.filters.imm import gpb1_filter, imm_filter
@@ -10,9 +11,12 @@ from jaxkf.filters.kalman import (
     kalman_step,
     unscented_filter,
 )
+from jaxkf.filters.likelihood import log_likelihood
+from jaxkf.filters.moving import fir_filter, running_variance_filter
 from jaxkf.filters.parallel import parallel_filter, parallel_smoother
 from jaxkf.filters.particles import ensemble_filter, particle_filter
 from jaxkf.filters.sampling import sample_path, sample_posterior
+from jaxkf.filters.shared_curve import shared_curve_log_likelihood
 from jaxkf.filters.smoothers import (
     extended_smoother,
     kalman_smoother,
@@ -20,6 +24,7 @@ from jaxkf.filters.smoothers import (
     unscented_smoother,
 )
 from jaxkf.filters.square_root import square_root_filter, square_root_smoother
+from jaxkf.filters.steady_state import SteadyState, solve_riccati, steady_state_filter
 from jaxkf.filters.timeline import time_slice
 from jaxkf.filters.transforms import SigmaPoints
 from jaxkf.filters.types import (
@@ -44,12 +49,15 @@ __all__ = [
     "Sampled",
     "SigmaPoints",
     "Smoothed",
+    "SteadyState",
     "SwitchingModel",
+    "conditional_model",
     "diffuse_filter",
     "diffuse_smoother",
     "ensemble_filter",
     "extended_filter",
     "extended_smoother",
+    "fir_filter",
     "gpb1_filter",
     "gpb2_filter",
     "imm_filter",
@@ -58,13 +66,18 @@ __all__ = [
     "kalman_smoother",
     "kalman_step",
     "kim_smoother",
+    "log_likelihood",
     "parallel_filter",
     "parallel_smoother",
     "particle_filter",
+    "running_variance_filter",
     "sample_path",
     "sample_posterior",
+    "shared_curve_log_likelihood",
+    "solve_riccati",
     "square_root_filter",
     "square_root_smoother",
+    "steady_state_filter",
     "switching_predict",
     "time_slice",
     "unscented_filter",

@@ -1,17 +1,37 @@
 """Learning any model's parameters by gradient, for one series or many."""
 
 from jaxkf.learning.devices import map_series
+from jaxkf.learning.diagnostics import jarque_bera, ljung_box, standardised_residuals
+from jaxkf.learning.inference import (
+    Uncertainty,
+    information_criteria,
+    parameter_names,
+    standard_errors,
+)
 from jaxkf.learning.optimise import Optimum, maximise, maximise_batch
 from jaxkf.learning.parameters import Bounded, Fixed, Positive, Simplex, resolve
+from jaxkf.learning.priors import Posterior, WithPrior
+from jaxkf.learning.summary import Summary, summarise
 
 __all__ = [
     "Bounded",
     "Fixed",
     "Optimum",
     "Positive",
+    "Posterior",
     "Simplex",
+    "Summary",
+    "Uncertainty",
+    "WithPrior",
+    "information_criteria",
+    "jarque_bera",
+    "ljung_box",
     "map_series",
     "maximise",
     "maximise_batch",
+    "parameter_names",
     "resolve",
+    "standard_errors",
+    "standardised_residuals",
+    "summarise",
 ]
