@@ -25,7 +25,6 @@ class _Belief(NamedTuple):
     finite: Gaussian
     unknown: Array
     unobserved: Array  # What `unknown` would be without data: the yardstick for rounding.
-    directions: Array  # How many are still unknown.
 
 
 @checked(LinearModel)
@@ -50,7 +49,7 @@ def diffuse_smoother(
     last = pick(beliefs, -1)
     finite, infinite = scan_back(_step_back, model, _parts(last), beliefs)
     unknown = jax.vmap(_exceeds_rounding)(infinite.variance, beliefs.unobserved)
-    return Smoothed(jax.vmap(_report)(finite, unknown & (last.directions > 0)), filtered)
+    return Smoothed(jax.vmap(_report)(finite, unknown & last.unknown.any()), filtered)
 
 
 def _filter(
@@ -61,7 +60,7 @@ def _filter(
         raise InputError(f"diffuse must be True, or True or False for each of the {size} states.")
     fresh = jnp.zeros((len(observations), size), bool).at[0].set(flags)
     nothing = jnp.zeros_like(model.initial.covariance)
-    start = _Belief(model.initial, nothing, nothing, fresh.sum())
+    start = _Belief(model.initial, nothing, nothing)
     _, (beliefs, states, predictions, terms) = scan_steps(
         _step, model, start, (observations, fresh)
     )
@@ -79,7 +78,7 @@ def _step(model: LinearModel, belief: _Belief, now: tuple) -> tuple[_Belief, tup
     prediction = _report(
         predict_observation(model, prior)[0], _meets(model.observation, unknown, unobserved)
     )
-    belief = _Belief(prior, unknown, unobserved, belief.directions)
+    belief = _Belief(prior, unknown, unobserved)
     belief, term = _update(belief, model.observation, model.observe(prior.mean), value)
     state = _report(
         belief.finite, _exceeds_rounding((belief.unknown**2).sum(axis=1), belief.unobserved)
@@ -100,7 +99,7 @@ def _update(
     origin, eps = belief.finite.mean, jnp.finfo(errors.dtype).eps
 
     def take(carry: tuple, component: tuple) -> tuple[tuple, Array]:
-        (finite, unknown, unobserved, directions), largest = carry
+        (finite, unknown, unobserved), largest = carry
         row, error, noise, seen = component
         error = error - row @ (finite.mean - origin)
         cross, loading = finite.covariance @ row, row @ unknown
@@ -112,16 +111,23 @@ def _update(
         gain = jnp.where(resolves, unknown @ loading, jnp.where(informs, cross, 0)) / spread
         change = jnp.outer(gain, variance * gain - 2 * cross)
         finite = Gaussian(finite.mean + gain * error, symmetric(finite.covariance + change))
-        unknown = unknown - jnp.where(resolves, jnp.outer(gain, loading), 0)
-        directions = directions - resolves
-        unknown, unobserved = (jnp.where(directions > 0, part, 0) for part in (unknown, unobserved))
+        unknown = jnp.where(resolves, _remove(unknown, jnp.where(resolves, loading, 1)), unknown)
+        unobserved = jnp.where(unknown.any(), unobserved, 0)
         cost = LOG_TWO_PI + jnp.log(spread) + jnp.where(resolves, 0, error**2 / spread)
         term = jnp.where(resolves | informs, -cost / 2, 0)
-        return (_Belief(finite, unknown, unobserved, directions), largest), term
+        return (_Belief(finite, unknown, unobserved), largest), term
 
     rows = stacked[:, :-1], stacked[:, -1], scales**2, seen
     (belief, _), terms = jax.lax.scan(take, (belief, belief.finite.variance), rows)
     return belief, terms.sum()
+
+
+def _remove(unknown: Array, loading: Array) -> Array:
+    """Reflect the direction `loading` into one column and clear it, so the rank falls exactly."""
+    pivot = jnp.arange(loading.size) == jnp.argmax(abs(loading))
+    mirror = loading + jnp.where(pivot, jnp.sign(loading) * jnp.linalg.norm(loading), 0)
+    reflected = unknown - jnp.outer(unknown @ mirror, 2 * mirror / (mirror @ mirror))
+    return jnp.where(pivot[None, :], 0, reflected)
 
 
 def _step_back(model: LinearModel, later: tuple, now: _Belief) -> tuple[Gaussian, ...]:
