@@ -1,1 +1,31 @@
+"""The `jaxkf` command. Nothing heavy is imported until the arguments are known to be good."""
 
+import os
+import sys
+from collections.abc import Sequence
+
+from jaxkf.cli.arguments import parser
+from jaxkf.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    arguments = parser().parse_args(argv)
+    try:
+        from jaxkf.cli import commands
+
+        getattr(commands, arguments.command)(arguments)
+        sys.stdout.flush()
+    except InputError as error:
+        print(f"jaxkf: {error}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:
+        # The reader, such as `head`, has all it wants. Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        print(f"jaxkf: {error}. Check the path and the free space.", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("\njaxkf: stopped. No file was left half written.", file=sys.stderr)
+        return 130
+    return 0

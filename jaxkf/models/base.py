@@ -63,6 +63,7 @@ class Tracking:
         regimes: The probability of each named regime.
         residuals: Standardised one-step errors, NaN where there is no observation.
         notes: Warnings, as (location, sentence). A location of "" means all of them.
+        details: Further columns of the table of fits, with a number or text for each location.
     """
 
     log_likelihood: Float[np.ndarray, " location"]
@@ -70,6 +71,7 @@ class Tracking:
     regimes: Mapping[str, Float[np.ndarray, "location time"]] = field(default_factory=dict)
     residuals: Float[np.ndarray, "location time"] | None = None
     notes: tuple[tuple[str, str], ...] = ()
+    details: Mapping[str, Sequence | np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +107,8 @@ class Model(ABC):
     """
 
     name: ClassVar[str]
+    # Whether weekly totals of daily data are forecast from past totals, not from daily paths.
+    totals_first: ClassVar[bool] = False
     clean: bool = True
 
     @classmethod

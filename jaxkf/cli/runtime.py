@@ -1,0 +1,35 @@
+"""Process-wide set-up, which a command may do and a library may not."""
+
+import os
+
+import jax
+import platformdirs
+
+from jaxkf.learning.devices import usable_cores
+
+
+def start() -> None:
+    """Keep compiled code between runs, and join the other processes of a cluster job."""
+    if jax.config.jax_compilation_cache_dir is None:
+        folder = os.environ.get("JAXKF_CACHE") or platformdirs.user_cache_dir("jaxkf")
+        try:
+            os.makedirs(folder, exist_ok=True)
+        except OSError:
+            pass  # Without a cache, the command is only slower.
+        else:
+            jax.config.update("jax_compilation_cache_dir", os.path.join(folder, "compiled"))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    if cluster := os.environ.get("JAXKF_DISTRIBUTED"):
+        jax.config.update("jax_num_cpu_devices", usable_cores())
+        if cluster == "auto":
+            jax.distributed.initialize()
+        else:
+            address, count, index = cluster.split(",")
+            jax.distributed.initialize(
+                address, int(count), int(index), coordinator_bind_address=address
+            )
+
+
+def writes_output() -> bool:
+    """Whether this process is the one of its job that writes files and prints."""
+    return jax.process_index() == 0

@@ -1,0 +1,90 @@
+"""Blocks of a state-space model, which add up with `+`."""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxkf.errors import InputError
+from jaxkf.filters.types import Gaussian, LinearModel
+from jaxkf.learning.parameters import Fixed, Parameter, resolve
+
+# A number or array is used as it is; a constrained parameter is also learned.
+Setting = ArrayLike | Parameter | Fixed
+
+
+class Block(NamedTuple):
+    """A component's states: how they move, and their weights in the observation."""
+
+    transition: Float[Array, "state state"]
+    process_noise: Float[Array, "state state"]
+    observation: Float[Array, "*time state"]
+
+
+class Component(eqx.Module):
+    """One additive part of a scalar series."""
+
+    @abstractmethod
+    def block(self) -> Block:
+        """The matrices, from fields that are plain numbers or arrays."""
+
+    def __add__(self, other: "Component") -> "Sum":
+        if not isinstance(other, Component):
+            return NotImplemented
+        parts = (part.parts if isinstance(part, Sum) else (part,) for part in (self, other))
+        return Sum(sum(parts, ()))
+
+    def model(
+        self,
+        observation_noise: Setting,
+        initial_mean: ArrayLike = 0.0,
+        initial_variance: ArrayLike = 1e6,
+    ) -> LinearModel:
+        """The state-space model of these components plus white noise.
+
+        Args:
+            observation_noise: The noise's variance, or one for each step.
+            initial_mean: One for each state, or one number for the first with the rest at 0.
+            initial_variance: One for each state, or one for all. The default suits data in the
+                hundreds or less; `diffuse_filter` needs no such guess.
+        """
+        transition, process_noise, observation = resolve(self).block()
+        size, dtype = len(transition), process_noise.dtype
+        mean, variance = jnp.asarray(initial_mean, dtype), jnp.asarray(initial_variance, dtype)
+        if not {mean.shape, variance.shape} <= {(), (size,)}:
+            raise InputError(
+                f"These components have {size} states. Give initial_mean and initial_variance "
+                f"one number each or {size}."
+            )
+        return LinearModel(
+            transition.astype(dtype),
+            process_noise,
+            observation[..., None, :].astype(dtype),
+            jnp.asarray(resolve(observation_noise), dtype)[..., None, None],
+            Gaussian(
+                mean if mean.ndim else mean * (jnp.arange(size) == 0).astype(dtype),
+                jnp.diag(jnp.broadcast_to(variance, (size,))),
+            ),
+        )
+
+
+class Sum(Component):
+    """Components side by side. Their states follow each other in order."""
+
+    parts: tuple[Component, ...]
+
+    def block(self) -> Block:
+        transitions, noises, rows = zip(*(part.block() for part in self.parts), strict=True)
+        time = jnp.broadcast_shapes(*(row.shape[:-1] for row in rows))
+        observation = [jnp.broadcast_to(row, (*time, row.shape[-1])) for row in rows]
+        return Block(
+            block_diag(*transitions), block_diag(*noises), jnp.concatenate(observation, -1)
+        )
+
+
+def as_float(value: Setting) -> Float[Array, "..."]:
+    """A resolved setting as a floating array, in its own precision if it has one."""
+    return jnp.asarray(value) * 1.0

@@ -1,0 +1,71 @@
+"""Trends. Each has the level as its first state and the slope a step as its second."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jaxkf.components.base import Block, Component, Setting, as_float
+
+
+class ConstantVelocity(Component):
+    """A level whose slope drifts as continuous white noise.
+
+    Attributes:
+        variance: What the slope's variance gains in one step.
+        damping: The share of the slope that is left after one step.
+        idle_acceleration: Add a third state held at 0, so that a switching model can pair this
+            trend with `ConstantAcceleration`.
+    """
+
+    variance: Setting
+    damping: Setting = 1.0
+    idle_acceleration: bool = eqx.field(default=False, static=True)
+
+    def block(self) -> Block:
+        variance, size = as_float(self.variance), 2 + self.idle_acceleration
+        transition = jnp.array([[1, 1, 0], [0, self.damping, 0], [0, 0, 0]], variance.dtype)
+        shape = jnp.array([[1 / 3, 1 / 2, 0], [1 / 2, 1, 0], [0, 0, 0]], variance.dtype)
+        level = jnp.eye(size, dtype=variance.dtype)[0]
+        return Block(transition[:size, :size], variance * shape[:size, :size], level)
+
+
+class ConstantAcceleration(Component):
+    """A level and slope whose acceleration drifts as continuous white noise.
+
+    Attributes:
+        variance: What the acceleration's variance gains in one step.
+        damping: The share of the slope and of the acceleration that is left after one step.
+    """
+
+    variance: Setting
+    damping: Setting = 1.0
+
+    def block(self) -> Block:
+        variance, kept = as_float(self.variance), self.damping
+        transition = [[1, 1, 1 / 2], [0, kept, 1], [0, 0, kept]]
+        shape = [[1 / 20, 1 / 8, 1 / 6], [1 / 8, 1 / 3, 1 / 2], [1 / 6, 1 / 2, 1]]
+        return Block(
+            jnp.array(transition, variance.dtype),
+            variance * jnp.array(shape, variance.dtype),
+            jnp.array([1, 0, 0], variance.dtype),
+        )
+
+
+class DampedTrend(Component):
+    """A level and a slope with independent shocks, the slope fading towards 0.
+
+    With a damping of 1 this is the local linear trend, and without level shocks the smooth trend.
+
+    Attributes:
+        slope_variance: Of the slope's shocks.
+        damping: The share of the slope that is left after one step.
+        level_variance: Of the level's shocks.
+    """
+
+    slope_variance: Setting
+    damping: Setting
+    level_variance: Setting = 0.0
+
+    def block(self) -> Block:
+        variances = as_float(jnp.array([self.level_variance, self.slope_variance]))
+        transition = jnp.array([[1, 1], [0, self.damping]], variances.dtype)
+        return Block(transition, jnp.diag(variances), jnp.array([1, 0], variances.dtype))

@@ -1,0 +1,27 @@
+"""The one-regime model: a damped trend, a weekly pattern and noise."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from jaxtyping import Array, Float
+
+from jaxkf.components.trend import DampedTrend
+from jaxkf.filters import LinearModel
+from jaxkf.models.trend_model import TrendModel, Variance
+from jaxkf.models.trend_series import Parameters
+
+
+@dataclass(frozen=True, kw_only=True)
+class Structural(TrendModel):
+    """A smooth trend whose slope drifts and fades, with a weekly pattern."""
+
+    name: ClassVar[str] = "structural"
+
+    def _trend_variances(self, period_days: int) -> dict[str, Variance]:
+        return {"slope_variance": Variance((-6, 0), (1e-9, 1.0))}
+
+    def _system(
+        self, parameters: Parameters, first: Float[Array, ""], period_days: int
+    ) -> LinearModel:
+        trend = DampedTrend(parameters["slope_variance"], self.damping**period_days)
+        return self._with_season(trend, parameters, first, period_days)

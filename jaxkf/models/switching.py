@@ -1,0 +1,82 @@
+"""Zeng and Ghanem's switching Kalman filter: a trend that is either steady or accelerating."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxkf.components.trend import ConstantAcceleration, ConstantVelocity
+from jaxkf.errors import InputError
+from jaxkf.filters import SwitchingModel
+from jaxkf.learning.parameters import Bounded, Parameter
+from jaxkf.models.trend_model import TrendModel, Variance
+from jaxkf.models.trend_series import Parameters, Series
+
+# A regime that lasts under two periods would describe single values, not a trend.
+_STAY_BOUNDS = (0.5, 0.9999)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Switching(TrendModel):
+    """A constant-acceleration and a constant-velocity regime, with a weekly pattern.
+
+    Attributes:
+        stay: The probability that a regime lasts another day.
+        learn_switching: Learn that probability for each regime, starting from `stay`.
+    """
+
+    name: ClassVar[str] = "switching"
+    regimes: ClassVar[tuple[str, ...]] = ("accelerating", "steady")
+    stay: float = 0.99
+    learn_switching: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 < self.stay <= 1:
+            raise InputError(f"stay is {self.stay}, but must be above 0 and at most 1.")
+
+    @classmethod
+    def paper(cls) -> Self:
+        return cls(clean=False, stabilise=False, outliers=None, damping=1.0, starts=12)
+
+    def _trend_variances(self, period_days: int) -> dict[str, Variance]:
+        # The upper bounds stop a regime from bending fast enough to absorb noise.
+        search = (-6, -2) if self.stabilise and period_days == 1 else (-6, 1)
+        return {
+            "acceleration_variance": Variance(search, (1e-11, 1e-4 * period_days**4)),
+            "velocity_variance": Variance(search, (1e-9, 1e-2 * period_days**2)),
+        }
+
+    def _system(
+        self, parameters: Parameters, first: Float[Array, ""], period_days: int
+    ) -> SwitchingModel:
+        damping = self.damping**period_days
+        trends = (
+            ConstantAcceleration(parameters["acceleration_variance"], damping),
+            ConstantVelocity(parameters["velocity_variance"], damping, idle_acceleration=True),
+        )
+        a, b = (parameters.get(f"stay_{name}", self.stay**period_days) for name in self.regimes)
+        return SwitchingModel(
+            tuple(self._with_season(trend, parameters, first, period_days) for trend in trends),
+            jnp.array([[a, 1 - a], [1 - b, b]]),
+            jnp.array([0.5, 0.5]),
+        )
+
+    def _stay_names(self) -> list[str]:
+        return [f"stay_{name}" for name in self.regimes] if self.learn_switching else []
+
+    def _constrained(self, values: Mapping[str, Any], period_days: int) -> dict[str, Parameter]:
+        stays = {name: Bounded(values[name], *_STAY_BOUNDS) for name in self._stay_names()}
+        return {**super()._constrained(values, period_days), **stays}
+
+    def _starting_values(
+        self, series: Series, period_days: int
+    ) -> dict[str, Float[np.ndarray, "location start"]]:
+        stay = np.full(
+            (len(series.first), self.starts), np.clip(self.stay**period_days, 0.6, 0.999)
+        )
+        stays = dict.fromkeys(self._stay_names(), stay)
+        return {**super()._starting_values(series, period_days), **stays}

@@ -1,0 +1,253 @@
+"""What the `switching` and `structural` models share: a trend, a weekly pattern and noise."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.special import ndtri
+
+from jaxkf.components.base import Component
+from jaxkf.components.seasonal import Seasonal
+from jaxkf.data.panel import Panel
+from jaxkf.errors import InputError
+from jaxkf.filters import LinearModel, SwitchingModel
+from jaxkf.learning.devices import map_series
+from jaxkf.learning.optimise import maximise_batch
+from jaxkf.learning.parameters import Parameter, Positive, resolve
+from jaxkf.models import count_scale
+from jaxkf.models.base import (
+    QUANTILE_LEVELS,
+    Band,
+    Estimates,
+    Model,
+    Prediction,
+    Tracking,
+    Uncertainty,
+)
+from jaxkf.models.trend_series import (
+    Curvature,
+    Extrapolate,
+    History,
+    Likelihood,
+    Parameters,
+    Series,
+    Track,
+)
+
+# The paper's bounds, for variances of raw counts.
+_RAW_BOUNDS = (1e-7, 1e7)
+
+
+class Variance(NamedTuple):
+    """A variance to learn, and where to look for it.
+
+    Attributes:
+        search: Powers of ten, relative to the variance of a series' changes.
+        bounds: On the stabilised scale.
+    """
+
+    search: tuple[float, float]
+    bounds: tuple[float, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrendModel(Model):
+    """A model of each location on its own, with variances learned by maximum likelihood.
+
+    Attributes:
+        stabilise: Work on a scale where counts' noise is even, rather than on raw counts.
+        outliers: Set aside values this many robust deviations from their neighbours, as part of
+            cleaning. None keeps them.
+        damping: The share of the slope that is left after one day.
+        harmonics: Of the weekly pattern in daily data, from 0 to 3.
+        starts: How many points the search starts from.
+    """
+
+    regimes: ClassVar[tuple[str, ...]] = ()
+    stabilise: bool = True
+    outliers: float | None = 5.0
+    damping: float = 0.95
+    harmonics: int = 2
+    starts: int = 3
+
+    def __post_init__(self) -> None:
+        for name, valid, expected in (
+            ("outliers", self.outliers is None or self.outliers >= 1, "at least 1, or None"),
+            ("damping", 0 <= self.damping <= 1, "between 0 and 1"),
+            ("harmonics", self.harmonics in range(4), "0, 1, 2 or 3"),
+            ("starts", self.starts in range(1, 1001), "a whole number from 1 to 1000"),
+        ):
+            if not valid:
+                raise InputError(f"{name} is {getattr(self, name)}, but must be {expected}.")
+
+    @abstractmethod
+    def _trend_variances(self, period_days: int) -> dict[str, Variance]:
+        """The trend's variances by name."""
+
+    @abstractmethod
+    def _system(
+        self, parameters: Parameters, first: Float[Array, ""], period_days: int
+    ) -> LinearModel | SwitchingModel:
+        """The state-space model of a series whose first value is `first`."""
+
+    def minimum_length(self, panel: Panel) -> int:
+        return 14 if panel.period_days == 1 else 6
+
+    def prepare(self, panel: Panel) -> Panel:
+        panel = super().prepare(panel)
+        if self.clean and self.outliers is not None:
+            return count_scale.without_outliers(panel, self.outliers)
+        return panel
+
+    def learn(self, panel: Panel, previous: Estimates | None = None) -> Estimates:
+        series = self._series(panel)
+        starts = self._starting_values(series, panel.period_days)
+        if previous is not None:
+            starts = _warmed(starts, panel.locations, previous)
+        best = maximise_batch(
+            Likelihood(_Build(self, panel.period_days)),
+            self._constrained(starts, panel.period_days),
+            series,
+            tolerance=1e-3,
+        )
+        local = jax.device_get(_resolved(best.model))
+        return Estimates(panel.locations, tuple(best.status), local)
+
+    def track(self, panel: Panel, estimates: Estimates) -> Tracking:
+        series, history = self._filter(panel, estimates)
+
+        def dated(aligned: Any) -> np.ndarray:
+            return series.on_calendar(aligned, len(panel.dates))
+
+        def band(part: int) -> Band:
+            mean, reach = history.means[..., part], ndtri(0.975) * history.deviations[..., part]
+            return Band(dated(mean), dated(mean - reach), dated(mean + reach))
+
+        states = {"trend": Band(*map(self._to_counts, band(0))), "growth": band(1)}
+        if self._harmonics(panel.period_days):
+            states["seasonal"] = band(2)
+        chances: Any = history.regimes
+        return Tracking(
+            np.asarray(history.log_likelihood),
+            states,
+            {name: dated(chances[..., at]) for at, name in enumerate(self.regimes)},
+            dated(history.residuals),
+        )
+
+    def predict(
+        self, panel: Panel, estimates: Estimates, horizon: int, samples: int, key: PRNGKeyArray
+    ) -> Prediction:
+        final = self._filter(panel, estimates)[1].final
+        extrapolate = Extrapolate(_Build(self, panel.period_days), horizon, samples, key)
+        mean, deviation, paths = map_series(extrapolate, dict(estimates.local), final)
+        # Shuffling makes the locations' draws independent of each other.
+        random = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
+        for draws in paths:
+            draws[:] = self._to_counts(draws[random.permutation(samples)])
+        quantiles = mean[..., None] + deviation[..., None] * ndtri(QUANTILE_LEVELS)
+        return Prediction(paths, self._to_counts(quantiles))
+
+    def uncertainty(self, panel: Panel, estimates: Estimates) -> Mapping[str, Uncertainty]:
+        parameters = self._constrained(estimates.local, panel.period_days)
+        curvature = Curvature(_Build(self, panel.period_days))
+        found = map_series(curvature, parameters, self._series(panel))
+        return {
+            name: Uncertainty(found.errors[:, at], found.notes[:, at])
+            for at, name in enumerate(sorted(parameters))
+        }
+
+    def _with_season(
+        self, trend: Component, parameters: Parameters, first: Float[Array, ""], period_days: int
+    ) -> LinearModel:
+        """A trend's state-space model, with the weekly pattern and the noise added."""
+        harmonics = self._harmonics(period_days)
+        # A first value says little of the slope, but growth is never more than a few tenths a day.
+        spread = [0.1, 0.01 * period_days, 1e-5 * period_days**2][: len(trend.block().transition)]
+        initial_variance = np.array(spread + [0.05] * 2 * harmonics) if self.stabilise else 1.0
+        if harmonics:
+            variances = [parameters[f"seasonal_variance_{k + 1}"] for k in range(harmonics)]
+            trend += Seasonal(7, jnp.stack(variances), harmonics)
+        return trend.model(parameters["noise_variance"], first, initial_variance)
+
+    def _variances(self, period_days: int) -> dict[str, Variance]:
+        seasonal = Variance((-4, -1), (1e-9, 0.1))
+        return {
+            **self._trend_variances(period_days),
+            "noise_variance": Variance((-2.5, 0), (1e-4, 100)),
+            **{f"seasonal_variance_{k + 1}": seasonal for k in range(self._harmonics(period_days))},
+        }
+
+    def _bounds(self, variance: Variance) -> tuple[float, float]:
+        return variance.bounds if self.stabilise else _RAW_BOUNDS
+
+    def _constrained(self, values: Mapping[str, Any], period_days: int) -> dict[str, Parameter]:
+        return {
+            name: Positive(values[name], *self._bounds(variance))
+            for name, variance in self._variances(period_days).items()
+        }
+
+    def _starting_values(
+        self, series: Series, period_days: int
+    ) -> dict[str, Float[np.ndarray, "location start"]]:
+        """Points spread evenly over the search ranges, the first of them at the centre."""
+        variances = self._variances(period_days)
+        changes = np.ma.masked_invalid(np.diff(series.later, axis=1))
+        scale = np.maximum(changes.var(axis=1).filled(1.0), 1e-3)
+        # Steps of irrational length fill a cube evenly, however many are taken.
+        strides = np.sqrt([2, 3, 5, 7, 11, 13])
+        values = {}
+        for stride, (name, variance) in zip(strides, variances.items(), strict=False):
+            (low, high), (lower, upper) = variance.search, self._bounds(variance)
+            powers = low + (high - low) * ((0.5 + stride * np.arange(self.starts)) % 1)
+            values[name] = np.clip(scale[:, None] * 10**powers, 2 * lower, upper / 2)
+        return values
+
+    def _harmonics(self, period_days: int) -> int:
+        return self.harmonics if period_days == 1 else 0
+
+    def _series(self, panel: Panel) -> Series:
+        return Series.of(count_scale.stabilise(panel.values) if self.stabilise else panel.values)
+
+    def _to_counts(self, values: np.ndarray) -> np.ndarray:
+        return count_scale.to_counts(values) if self.stabilise else values
+
+    def _filter(self, panel: Panel, estimates: Estimates) -> tuple[Series, History]:
+        series = self._series(panel)
+        track = Track(_Build(self, panel.period_days))
+        return series, map_series(track, dict(estimates.local), series)
+
+
+@dataclass(frozen=True)
+class _Build:
+    """A builder that equals any other with the same settings, so that compiled code is reused."""
+
+    model: TrendModel
+    period_days: int
+
+    def __call__(
+        self, parameters: Parameters, first: Float[Array, ""]
+    ) -> LinearModel | SwitchingModel:
+        return self.model._system(parameters, first, self.period_days)
+
+
+_resolved = jax.jit(resolve)
+
+
+def _warmed(
+    starts: dict[str, Float[np.ndarray, "location start"]],
+    locations: tuple[str, ...],
+    previous: Estimates,
+) -> dict[str, Float[np.ndarray, "location start"]]:
+    """The same starts, with the last replaced by each location's earlier estimate."""
+    row_of = {name: row for row, name in enumerate(previous.locations)}
+    warmed = {name: values.copy() for name, values in starts.items()}
+    for row, location in enumerate(locations):
+        if location in row_of:
+            for name, values in warmed.items():
+                values[row, -1] = previous.local[name][row_of[location]]
+    return warmed

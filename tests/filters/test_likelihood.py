@@ -1,0 +1,126 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxkf.filters.gpb2 import gpb2_filter
+from jaxkf.filters.kalman import kalman_filter
+from jaxkf.filters.likelihood import log_likelihood
+from jaxkf.filters.types import Gaussian, LinearModel, SwitchingModel
+
+STEPS = 12
+
+
+def random_problem(seed, regimes, size=3, varying=False, observed=1):
+    random = np.random.default_rng(seed)
+
+    def covariance(n, *stack):
+        root = random.normal(size=(*stack, n, n))
+        return root @ root.mT + np.eye(n)
+
+    models = tuple(
+        LinearModel(
+            random.normal(size=(size, size)) / size**0.5,
+            covariance(size),
+            random.normal(size=(observed, size)),
+            covariance(observed, *[STEPS] * varying),
+            Gaussian(random.normal(size=size), covariance(size)),
+        )
+        for _ in range(regimes)
+    )
+    values = random.normal(0, 3, (STEPS, observed))
+    values[[2, 3, STEPS - 1]] = np.nan
+    chain = random.dirichlet(np.ones(regimes), regimes + 1)
+    return (models[0] if regimes == 1 else SwitchingModel(models, chain[1:], chain[0])), values
+
+
+def plain(model, values):
+    run = gpb2_filter if isinstance(model, SwitchingModel) else kalman_filter
+    return run(model, values).log_likelihood
+
+
+def batch_of(problems):
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
+
+
+def assert_trees_close(ours, theirs, tolerance=1e-9):
+    jax.tree.map(
+        lambda a, b: np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance), ours, theirs
+    )
+
+
+@pytest.mark.parametrize(
+    ("regimes", "size", "varying", "series"), [(1, 9, True, 3), (2, 3, False, 37), (3, 2, True, 2)]
+)
+def test_value_and_every_gradient_equal_the_plain_filter(regimes, size, varying, series):
+    batch = batch_of([random_problem(seed, regimes, size, varying) for seed in range(series)])
+    ours, theirs = (
+        jax.jit(jax.vmap(jax.value_and_grad(function, (0, 1))))(*batch)
+        for function in (log_likelihood, plain)
+    )
+    # A covariance can only change symmetrically, so only that part of its gradient has meaning.
+    theirs = jax.tree.map_with_path(
+        lambda path, x: (x + x.mT) / 2 if "covariance" in str(path) else x, theirs
+    )
+    assert_trees_close(ours, theirs)
+
+
+def test_nested_vmap_over_models_and_series():
+    models, values = batch_of([random_problem(seed, 2) for seed in range(3)])
+    ours, theirs = (
+        jax.jit(jax.vmap(jax.vmap(function, (0, None)), (None, 0)))(models, values[:2])
+        for function in (log_likelihood, plain)
+    )
+    assert ours.shape == (2, 3)
+    assert_trees_close(ours, theirs)
+
+
+def scaled_likelihood(logs, problem, function=log_likelihood):
+    model, values = problem
+    scales = jnp.exp(logs)
+    noises = scales[0] * model.process_noise, scales[1] * model.observation_noise
+    scaled = LinearModel(model.transition, noises[0], model.observation, noises[1], model.initial)
+    return function(scaled, values)
+
+
+def test_derivatives_in_every_mode_equal_finite_differences():
+    problems = batch_of([random_problem(seed, 1) for seed in range(2)])
+    value = jax.jit(lambda x: jax.vmap(scaled_likelihood, (None, 0))(x, problems).sum())
+    gradient, point, steps = jax.jit(jax.grad(value)), np.array([0.3, -0.2]), 1e-5 * np.eye(2)
+    slopes = [(value(point + step) - value(point - step)) / 2e-5 for step in steps]
+    curvature = [(gradient(point + step) - gradient(point - step)) / 2e-5 for step in steps]
+    assert_trees_close(gradient(point), np.array(slopes), 1e-6)
+    assert_trees_close(jax.jit(jax.jacfwd(value))(point), np.array(slopes), 1e-6)
+    assert_trees_close(jax.jit(jax.hessian(value))(point), np.array(curvature), 1e-6)
+    twice_reversed = jax.jit(jax.jacrev(jax.grad(value)))(point)
+    assert_trees_close(twice_reversed, np.array(curvature), 1e-6)
+    each = jax.jit(jax.vmap(jax.hessian(scaled_likelihood), (None, 0)))(point, problems)
+    assert_trees_close(each.sum(axis=0), np.array(curvature), 1e-6)
+
+
+def test_impossible_switch_and_huge_spike_stay_finite():
+    model, values = random_problem(0, 2)
+    model = SwitchingModel(model.regimes, np.array([[1.0, 0], [0.1, 0.9]]), np.array([1.0, 0]))
+    values[5] = 1e6
+    value, gradient = jax.jit(jax.value_and_grad(log_likelihood))(model, values)
+    assert value == pytest.approx(kalman_filter(model.regimes[0], values).log_likelihood)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+
+
+def test_float32_stays_float32():
+    problem = random_problem(1, 2)
+    value = jax.jit(log_likelihood)(*jax.tree.map(lambda leaf: leaf.astype(np.float32), problem))
+    assert value.dtype == np.float32
+    assert value == pytest.approx(float(plain(*problem)), rel=1e-5)
+
+
+def test_vector_observations_take_the_plain_route():
+    problem = random_problem(2, 1, observed=2)
+    assert jax.jit(log_likelihood)(*problem) == pytest.approx(float(plain(*problem)), rel=1e-12)
+
+
+def test_lowers_for_cuda():
+    batch = batch_of([random_problem(seed, 2) for seed in range(2)])
+    program = jax.jit(jax.vmap(jax.value_and_grad(log_likelihood)))
+    module = jax.export.export(program, platforms=["cuda"])(*batch).mlir_module()
+    assert "stablehlo.while" in module and "callback" not in module
