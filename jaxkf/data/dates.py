@@ -59,7 +59,8 @@ def parse_dates(cells: pd.Series, date_format: str | None, notes: list[str]) -> 
         if not failures[name]
     }
     best = _choose(valid, texts, notes)
-    if best != "year-first" and "%" not in best:
+    spelled_out = best.endswith("-first") and words(texts[-1])
+    if best != "year-first" and "%" not in best and not spelled_out:
         notes.append(f"Dates are {best}: {texts[-1]} was read as {valid[best][-1]}.")
     return valid[best][codes]
 
@@ -169,7 +170,7 @@ def _by_order(order: str, text: str) -> dt.date:
     if len(parts) == 2:
         # A weekday's name may come first, and "mardi" begins like March.
         months = [month for word in words(text) if (month := _month(word))]
-        if not months:
+        if not months or (order == "ymd" and len(parts[0]) != 4):
             raise ValueError(text)
         parts.insert(order.index("m"), str(months[-1]))
     elif len(words(text)) > 3 or re.search(r"\d,\d", text):

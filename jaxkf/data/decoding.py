@@ -72,5 +72,12 @@ def _guess_code_page(content: bytes) -> str:
     if foreign <= len(re.findall(rb"[A-Za-z]", sample)):
         western = not re.search(rb"[\x81\x8d\x8f\x90\x9d]|[A-Za-z][\xa3\xa5\xb3\xb9\xbf]", sample)
         return "cp1252" if western else "cp1250"
+    # A few place names are too little for a detector to tell Korean from Chinese, but their
+    # everyday characters lie in known rows of each code page.
+    if re.fullmatch(rb"([\x00-\x7f]|[\xb0-\xc8][\xa1-\xfe])+", sample):
+        return "cp949"
+    everyday = re.findall(rb"([\xa1-\xd7][\xa1-\xfe])|[\x80-\xff].?", sample)
+    if 2 * sum(map(bool, everyday)) > 0.9 * foreign:
+        return "gb18030"
     best = from_bytes(sample, cp_isolation=list(_CODE_PAGES)).best()
     return best.encoding if best else "cp1252"

@@ -22,7 +22,7 @@ Source = str | os.PathLike[str] | pd.DataFrame | pd.Series
 
 _DECOMPRESSORS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
+    b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
 

@@ -62,7 +62,7 @@ def to_grid(
 ) -> Grid:
     """Place each cell at its series and period."""
     calendar = find_calendar(records, notes)
-    places = group_rows(records, column, options)
+    places = group_rows(records, column, options, notes)
     check_size(len(places.location), len(calendar.dates))
     values = np.full((len(places.location), len(calendar.dates)), np.nan)
     values[places.series, calendar.period] = parse_numbers(cells, options.decimal, notes)

@@ -13,7 +13,7 @@ _WEEK = (
     "semaine woche kalenderwoche meldewoche kw settimana неделя"
 )
 _YEAR = "year epiyear mmwryear ano anno annee jahr meldejahr jaar год"
-_CODE = "code codes fips id uid iso abbr abbreviation codice codigo cod sigla ibge"
+_CODE = "code codes fips id uid iso abbr abbreviation codice codigo cod sigla ibge zip zcta plz"
 # From the coarsest to the finest. "location" is whatever the file itself reports on.
 _PLACES = (
     "continent",
@@ -58,6 +58,7 @@ def words(name: str) -> tuple[str, ...]:
     """The lower-case, unaccented words of a name such as "Province_State" or "dateRep"."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", spaced.casefold()))
+    plain = re.sub(r"(?<=[a-z])(?=cases|deaths)", " ", plain)
     return tuple(re.findall(r"[^\W\d_]+", unicodedata.normalize("NFC", plain)))
 
 
@@ -116,7 +117,7 @@ def place_level(name: str) -> int | None:
         return 0 if levels else None
     if levels:
         return levels[-1]
-    return ANY_PLACE if mentions(name, "fips") else None
+    return ANY_PLACE if mentions(name, "fips zip zipcode zcta plz postcode") else None
 
 
 def measure(name: str) -> str | None:
@@ -127,6 +128,8 @@ def measure(name: str) -> str | None:
 
 def accumulation(name: str) -> str | None:
     """Whether a name says "running" totals, "new" counts or, less surely, a "total"."""
+    if words(name)[:1] == ("new",) and len(words(name)) > 1 and measure(name) is None:
+        return None  # New York.
     kinds = {"running": _RUNNING, "new": _NEW, "total": _TOTAL}
     return next((kind for kind, vocabulary in kinds.items() if mentions(name, vocabulary)), None)
 

@@ -7,7 +7,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxkf.data import headers
-from jaxkf.data.layout import Records, find_column, label_text, match_column
+from jaxkf.data.columns import find_column, label_text, match_column
+from jaxkf.data.layout import Records
 from jaxkf.errors import InputError, choices
 
 

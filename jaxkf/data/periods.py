@@ -28,7 +28,7 @@ def find_calendar(records: Records, notes: list[str]) -> Calendar:
     _check_span(records, distinct)
     steps = np.diff(distinct)
     usual = np.median(steps) if steps.size else 1
-    if usual > 8 and steps.size >= 3 and steps.min() > 8:
+    if usual > 8 and steps.size >= 2 and steps.min() > 8:
         raise InputError(
             f"The dates are about {usual:.0f} days apart, but only daily and weekly data can be "
             "read. If day and month are swapped, use --date-format."

@@ -7,8 +7,9 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxkf.data import headers
+from jaxkf.data.columns import find_column, label_text
 from jaxkf.data.decoding import tidy
-from jaxkf.data.layout import Records, find_column, label_text
+from jaxkf.data.layout import Records
 from jaxkf.data.numerals import holds_numbers
 from jaxkf.data.options import ReadOptions
 from jaxkf.data.us_states import find_state
@@ -71,12 +72,14 @@ def location_column(records: Records, options: ReadOptions) -> str | None:
     return unknown[0] if unknown else None
 
 
-def group_rows(records: Records, column: str | None, options: ReadOptions) -> Places:
+def group_rows(
+    records: Records, column: str | None, options: ReadOptions, notes: list[str]
+) -> Places:
     """Split rows into series, refusing any two that share a series and a date."""
     if column is None:
         location, names = np.zeros(len(records.days), dtype=int), [WHOLE]
     else:
-        location, names = _name_rows(records, column)
+        location, names = _merge_spellings(*_name_rows(records, column), notes)
     summed = [find_column(name, records.cells.columns) for name in options.sum_over]
     if column is not None and not _separates(records, location):
         level = headers.place_level(column)
@@ -168,6 +171,18 @@ def _name_rows(records: Records, column: str) -> tuple[np.ndarray, list[str]]:
             "--location-column. (pandas reads Namibia's NA as blank unless keep_default_na=False.)"
         )
     return codes, names
+
+
+def _merge_spellings(
+    codes: np.ndarray, names: list[str], notes: list[str]
+) -> tuple[np.ndarray, list[str]]:
+    """Give names that differ only in letter case their commonest spelling."""
+    usual: dict[str, str] = {}
+    for code in np.argsort(-np.bincount(codes), kind="stable"):
+        if (kept := usual.setdefault(names[code].casefold(), names[code])) != names[code]:
+            notes.append(f"{names[code]!r} was read as {kept!r}.")
+    merged, distinct = pd.factorize(np.array([usual[name.casefold()] for name in names], object))
+    return merged[codes], list(distinct)
 
 
 def _repeated_rows(records: Records, series: np.ndarray, names: list[str]) -> InputError:

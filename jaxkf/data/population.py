@@ -8,9 +8,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxkf.data import headers
+from jaxkf.data.columns import label_text
 from jaxkf.data.decoding import tidy
 from jaxkf.data.files import Source, load_table
-from jaxkf.data.layout import label_text
 from jaxkf.data.numerals import holds_numbers, parse_numbers
 from jaxkf.data.us_states import find_state
 from jaxkf.errors import InputError, choices

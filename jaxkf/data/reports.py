@@ -135,7 +135,7 @@ def _closes_silence(reports: Reports) -> Bool[np.ndarray, " report"]:
     active = before * (span - 1) >= 2
     busy = np.minimum(before, reports.neighbour(size, -1)) >= _SURPRISE
     caught_up = (before >= 1) & (size >= 0.25 * before * span)
-    return (span > 1) & ((brief & ((bunched & active) | busy)) | caught_up)
+    return (span > 1) & np.where(brief, (bunched & active) | busy, caught_up)
 
 
 def _makes_up_for_gap(reports: Reports) -> Bool[np.ndarray, " report"]:
@@ -146,6 +146,8 @@ def _makes_up_for_gap(reports: Reports) -> Bool[np.ndarray, " report"]:
     next_day = np.where(reports.neighbour(span, 1) == 1, reports.neighbour(size, 1), np.nan)
     one_day = np.maximum(np.fmax(one_day, next_day), one_day)
     large = (one_day >= 3) & (size >= one_day * span**0.75)
+    # A series that has a row each week from its start never showed a single day's count.
+    large |= (span == 7) & (reports.neighbour(span, 1) == 7) & np.isnan(reports.neighbour(span, -1))
     # Only the first of a run of such reports has single days to be compared with.
     continues = after_gap & (reports.neighbour(after_gap, -1) == 1)
     first = np.maximum.accumulate(np.where(continues, 0, np.arange(len(size))))

@@ -53,6 +53,13 @@ def split_text(text: str, notes: list[str]) -> pd.DataFrame:
             raise InputError("A quotation mark is never closed. Close or remove it.") from error
         raise _too_many_fields(int(line[1])) from error
     cells.index = pd.RangeIndex(1, len(cells) + 1)
+    last = text[text.rfind("\n") + 1 :].split(separator)
+    full = all(len(row) >= len(rows[header]) for row in rows[header + 1 : -1] if row)
+    if full and len(last) < len(rows[header]) and any(map(_NUMBER.fullmatch, last)):
+        raise InputError(
+            f"Line {len(cells)} stops short, as when a download is cut off. Get a new copy, or "
+            "remove that line."
+        )
     beyond = cells.iloc[header + 1 :, len(rows[header]) :].ne("").any(axis=1)
     if beyond.any():
         # R writes its row names without a heading.
