@@ -3,7 +3,7 @@
 import pandas as pd
 
 from jaxkf.data.panel import Panel
-from jaxkf.data.totals import SATURDAY, last_saturday
+from jaxkf.data.totals import SATURDAY
 from jaxkf.errors import InputError
 
 DEFAULT_ORIGINS = 20
@@ -18,21 +18,18 @@ def rolling_origins(
 ) -> dict[pd.Timestamp, Panel]:
     """Each origin, oldest first, with the data known then.
 
-    Every vintage is an origin; of those that end in the same period the newest is used. Plain data
+    Every vintage is an origin; of those that end on the same date the newest is used. Plain data
     have origins a week apart. Without `start` they are the last `DEFAULT_ORIGINS` in the second
     half of the data, and without `end` too they stop where the whole horizon can still be scored.
     """
-    first, last = _date(start, "--from"), _date(end, "--to")
+    first, last = parse_date(start, "--from"), parse_date(end, "--to")
     if first is not None and last is not None and first > last:
         raise InputError(f"--from {first:%Y-%m-%d} is after --to {last:%Y-%m-%d}. Swap them.")
-    saturdays = weekly and panel.period_days == 1
     if panel.vintages:
-        known = {
-            last_saturday(vintage.dates[-1]) if saturdays else vintage.dates[-1]: vintage
-            for vintage in panel.vintages.values()
-        }
+        known = {vintage.dates[-1]: vintage for vintage in panel.vintages.values()}
         dates = _between(pd.DatetimeIndex(sorted(known)), first, last)
         return {date: known[date] for date in dates}
+    saturdays = weekly and panel.period_days == 1
     periods = panel.dates[panel.dates.day_of_week == SATURDAY] if saturdays else panel.dates
     return {date: panel.until(date) for date in _plain_origins(periods, horizon, first, last)}
 
@@ -68,7 +65,8 @@ def _between(
     return kept
 
 
-def _date(value: str | pd.Timestamp | None, option: str) -> pd.Timestamp | None:
+def parse_date(value: str | pd.Timestamp | None, option: str) -> pd.Timestamp | None:
+    """The ISO date given for `option`, if any."""
     if value is None:
         return None
     try:

@@ -9,6 +9,8 @@ from jaxkf.models.base import QUANTILE_LEVELS
 MEDIAN = len(QUANTILE_LEVELS) // 2
 # The central intervals in percent, widest first. Interval i runs from level i to level -1 - i.
 INTERVALS = tuple(round(100 * (1 - 2 * level)) for level in QUANTILE_LEVELS[:MEDIAN])
+# Where the levels that a fan chart draws are among them.
+FAN_LEVELS = np.searchsorted(QUANTILE_LEVELS, [0.025, 0.25, 0.5, 0.75, 0.975])
 
 _ERRORS = ("wis", "dispersion", "underprediction", "overprediction", "absolute_error")
 

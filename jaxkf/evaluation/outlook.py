@@ -1,0 +1,58 @@
+"""Where counts are heading, how fast and how surely, read off any model's sample paths."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+WINDOW_DAYS = 14
+# A direction means little where fewer than this many are counted in both windows together.
+FEWEST = 10
+
+
+class Outlook(NamedTuple):
+    """The forecast's first days against the same weekdays just before it.
+
+    Attributes:
+        days: The length of each of the two windows.
+        recent: The count in the earlier window, NaN if it has no data.
+        growth: The median change, as a fraction per week.
+        lower: The 10% quantile of that change.
+        upper: Its 90% quantile.
+        chance: The probability that the later window's count is the larger.
+        direction: "rising", "likely-rising", "unclear", "likely-falling", "falling" or "few".
+    """
+
+    days: int
+    recent: Float[np.ndarray, " location"]
+    growth: Float[np.ndarray, " location"]
+    lower: Float[np.ndarray, " location"]
+    upper: Float[np.ndarray, " location"]
+    chance: Float[np.ndarray, " location"]
+    direction: np.ndarray
+
+
+def outlook(
+    counts: Float[np.ndarray, "location time"],
+    paths: Float[np.ndarray, "location sample horizon"],
+    period_days: int,
+) -> Outlook:
+    """Compare `paths` with the `counts` that lead up to them. Missing counts take the mean."""
+    per_week = 7 // period_days
+    periods = min(WINDOW_DAYS // period_days, paths.shape[2], counts.shape[1])
+    periods = periods if periods < per_week else periods - periods % per_week
+    lag = min(max(periods, per_week), counts.shape[1])
+    window = np.ma.masked_invalid(counts[:, -lag:][:, :periods])
+    recent = np.maximum(window.mean(axis=1).filled(np.nan) * periods, 0)
+    coming = paths[:, :, :periods].sum(axis=2, dtype=float)
+    change = (coming + 0.5) / (recent[:, None] + 0.5)
+    lower, growth, upper = np.quantile(change, [0.1, 0.5, 0.9], axis=1) ** (per_week / lag) - 1
+    # Ties count half, and allow for the paths' single precision.
+    chance = ((change > 1 + 1e-4).mean(axis=1) + (change > 1 - 1e-4).mean(axis=1)) / 2
+    enough = recent + np.median(coming, axis=1) >= FEWEST
+    direction = np.select(
+        [~enough, chance >= 0.9, chance >= 0.75, chance > 0.25, chance > 0.1],
+        ["few", "rising", "likely-rising", "unclear", "likely-falling"],
+        "falling",
+    )
+    return Outlook(periods * period_days, recent, growth, lower, upper, chance, direction)
