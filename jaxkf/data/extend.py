@@ -62,7 +62,9 @@ def extend(panel: Panel, newer: Panel | Source, **options: Any) -> Panel:
     }
     if panel.cumulative and "confirmed" in compartments and "confirmed" not in newer.compartments:
         compartments["confirmed"] = running_totals(values)
-    notes = panel.notes
+    notes = newer.notes
+    for name in sorted(compartments.keys() - {"confirmed", *newer.compartments}):
+        notes += (f"The new data have no {name}, so those stop early. Give them with --{name}.",)
     if others := len(newer.locations) - len(shared):
         notes += (f"The new data have {others} more location(s), which were left out.",)
     return replace(

@@ -38,7 +38,7 @@ def load_table(
             table = _from_bytes(_read_bytes(source), notes, encoding, sheet)
         except ImportError as error:
             raise InputError(
-                f"Reading {source} needs an optional package. Run: pip install 'jaxkf[files]'"
+                f"Reading {source} needs an optional package. Run: pip install pyarrow openpyxl"
             ) from error
     else:
         raise InputError(

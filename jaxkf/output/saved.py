@@ -31,7 +31,7 @@ _PLAIN_FIELDS = (
     "simulated",
     "read_options",
 )
-_UPGRADE = "Upgrade with: pip install --upgrade jaxkf"
+_UPGRADE = "Install a newer jaxkf."
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,

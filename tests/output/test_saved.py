@@ -1,0 +1,132 @@
+import io
+import json
+import zipfile
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxkf
+from jaxkf.models.base import Estimates
+from jaxkf.models.switching import Switching
+from jaxkf.output.saved import read_fit, write_fit
+
+SAMPLE = Path(__file__).with_name("version-1.jaxkf")
+
+
+def edited(folder, edit=None, entries=None):
+    """A copy of the sample with its description edited or some entries replaced."""
+    with zipfile.ZipFile(SAMPLE) as old, zipfile.ZipFile(folder / "edited.jaxkf", "w") as new:
+        contents = {name: old.read(name) for name in old.namelist()} | (entries or {})
+        description = json.loads(contents["fit.json"])
+        if edit:
+            edit(description)
+        for name, content in (contents | {"fit.json": json.dumps(description)}).items():
+            if content is not None:
+                new.writestr(name, content)
+    return folder / "edited.jaxkf"
+
+
+def test_version_1_opens_and_forecasts():
+    """The sample is a switching fit to `simulate(2, 98)`. It is never made again."""
+    fit = jaxkf.load(SAMPLE)
+    assert (fit.model.name, fit.data.values.shape, fit.data.simulated) == (
+        "switching",
+        (2, 98),
+        True,
+    )
+    forecast = fit.forecast(1, weekly=True)
+    assert forecast.fallbacks == ()
+    np.testing.assert_allclose(
+        forecast.quantiles[:, 0, 11], fit.data.values[:, -7:].sum(1), rtol=0.4
+    )
+
+
+def test_everything_survives_and_the_bytes_repeat(tmp_path):
+    data = jaxkf.clean(jaxkf.simulate(9, 70))
+    data = replace(data, compartments={"dead": data.values / 9}, read_options={"value": "確診"})
+    local = {"_gain": np.arange(18, dtype=np.float32).reshape(9, 2), "a/b": np.ones(9, bool)}
+    estimates = Estimates(data.locations, ("ok",) * 9, local, {"scale": np.array(np.nan)})
+    for name in "ab":
+        write_fit(tmp_path / name, Switching.paper(), data, estimates)
+    assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
+
+    model, loaded, learned = read_fit(tmp_path / "a")
+    assert model == Switching.paper()
+    np.testing.assert_equal(vars(learned), vars(estimates))
+    assert learned.local["_gain"].dtype == np.float32
+    assert list(loaded.dates) == list(data.dates) and loaded.treatments
+    for field in fields(data):
+        if field.name != "dates":
+            np.testing.assert_equal(getattr(loaded, field.name), getattr(data, field.name))
+
+
+def test_settings_added_since_take_their_defaults(tmp_path):
+    path = edited(tmp_path, lambda d: (d["settings"].pop("stay"), d["data"].pop("read_options")))
+    assert read_fit(path)[0].stay == Switching().stay
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda d: d.update(version=2),
+        lambda d: d.update(model="os.system"),
+        lambda d: d["settings"].update(unheard_of=1),
+    ],
+)
+def test_a_newer_file_says_so(tmp_path, edit):
+    with pytest.raises(jaxkf.InputError, match="Install a newer jaxkf"):
+        read_fit(edited(tmp_path, edit))
+
+
+class Trap:
+    """Leaves a file behind if it is unpickled."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_a_pickle_inside_is_refused_unrun(tmp_path):
+    content = io.BytesIO()
+    np.save(content, np.array([Trap(tmp_path / "ran")]), allow_pickle=True)
+    with pytest.raises(jaxkf.InputError, match="damaged"):
+        read_fit(edited(tmp_path, entries={"data/values.npy": content.getvalue()}))
+    assert not (tmp_path / "ran").exists()
+
+
+def test_lost_arrays_other_files_and_no_file(tmp_path):
+    for path in (edited(tmp_path, entries={"data/population.npy": None}), Path(__file__)):
+        with pytest.raises(jaxkf.InputError, match="damaged or is not a saved fit"):
+            read_fit(path)
+    with pytest.raises(jaxkf.InputError, match="no saved fit"):
+        read_fit(tmp_path / "absent")
+
+
+@given(st.integers(0, SAMPLE.stat().st_size - 1), st.booleans())
+def test_damage_is_refused_or_harmless(tmp_path_factory, position, cut):
+    content = bytearray(SAMPLE.read_bytes())
+    content[position] ^= 0xFF
+    path = tmp_path_factory.mktemp("damaged") / "fit.jaxkf"
+    path.write_bytes(content[:position] if cut else content)
+    try:
+        _, data, estimates = read_fit(path)
+    except jaxkf.InputError as error:
+        assert "damaged" in str(error)
+    else:
+        _, whole, learned = read_fit(SAMPLE)
+        np.testing.assert_equal((data.values, estimates.local), (whole.values, learned.local))
+
+
+def test_a_users_own_model_is_not_saved_as_a_built_in_one(tmp_path):
+    @dataclass(frozen=True, kw_only=True)
+    class Mine(Switching):
+        pass
+
+    with pytest.raises(jaxkf.InputError, match="not a built-in model"):
+        write_fit(tmp_path / "a", Mine(), *read_fit(SAMPLE)[1:])
