@@ -1,0 +1,98 @@
+"""An outlier-resistant Kalman filter for a damped trend, over many series at once."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+# The variance of a first level, in units of the first observation's noise.
+_DIFFUSE = 1e6
+
+
+class Trend(NamedTuple):
+    """slope' = damping slope + noise, and level' = persistence level + slope' + noise.
+
+    Each field is one number, or one for each series.
+
+    Attributes:
+        damping: The share of the slope that lasts a step. Below 1.
+        persistence: The share of the level that lasts a step.
+        level_noise: A variance.
+        slope_noise: A variance.
+        tail: The degrees of freedom of the observation noise. Infinity gives the Kalman filter.
+    """
+
+    damping: ArrayLike
+    persistence: ArrayLike
+    level_noise: ArrayLike
+    slope_noise: ArrayLike
+    tail: ArrayLike
+
+
+class TrendState(NamedTuple):
+    """The mean and covariance of level and slope."""
+
+    level: Float[Array, "*time series"]
+    slope: Float[Array, "*time series"]
+    level_variance: Float[Array, "*time series"]
+    covariance: Float[Array, "*time series"]
+    slope_variance: Float[Array, "*time series"]
+
+
+class FilteredTrend(NamedTuple):
+    """The states after each step, and the one-step errors (0 if missing) with their variances."""
+
+    states: TrendState
+    errors: Float[Array, "time series"]
+    variances: Float[Array, "time series"]
+
+
+def advance(trend: Trend, state: TrendState) -> TrendState:
+    """The state one step later."""
+    slope = trend.damping * state.slope
+    slope_variance = trend.damping**2 * state.slope_variance + trend.slope_noise
+    carried = trend.persistence * trend.damping * state.covariance
+    level_variance = trend.persistence**2 * state.level_variance + trend.level_noise
+    return TrendState(
+        trend.persistence * state.level + slope,
+        slope,
+        level_variance + 2 * carried + slope_variance,
+        carried + slope_variance,
+        slope_variance,
+    )
+
+
+def robust_trend_filter(
+    trend: Trend, observations: Float[Array, "time series"], noise: Float[Array, "time series"]
+) -> FilteredTrend:
+    """Filter each column, given its observations' noise variances. NaN marks a missing value.
+
+    A surprising observation has its noise raised, as under Student's t. A series starts at its
+    first observation, with an unknown level and a stationary slope.
+    """
+    seen = ~jnp.isnan(observations)
+    first = seen & (jnp.cumsum(seen, axis=0) == 1)
+    zeros = jnp.zeros(observations.shape[1], observations.dtype)
+    stationary = zeros + trend.slope_noise / (1 - trend.damping**2)
+
+    def step(state: TrendState, row: tuple) -> tuple[TrendState, FilteredTrend]:
+        value, noise, seen, first = row
+        start = TrendState(value, zeros, _DIFFUSE * noise, zeros, stationary)
+        prior = jax.tree.map(lambda a, b: jnp.where(first, a, b), start, advance(trend, state))
+        error = jnp.where(seen, value - prior.level, 0)
+        variance = prior.level_variance + noise
+        noise = noise * (1 + error**2 / (variance * trend.tail))
+        precision = seen / (prior.level_variance + noise)
+        kept = jnp.where(seen, noise * precision, 1)
+        state = TrendState(
+            prior.level + prior.level_variance * precision * error,
+            prior.slope + prior.covariance * precision * error,
+            prior.level_variance * kept,
+            prior.covariance * kept,
+            prior.slope_variance - prior.covariance**2 * precision,
+        )
+        return state, FilteredTrend(state, error, variance)
+
+    rows = (jnp.where(seen, observations, 0), noise, seen, first)
+    return jax.lax.scan(step, TrendState(zeros, zeros, zeros, zeros, stationary), rows)[1]
