@@ -23,7 +23,7 @@ from jaxkf.evaluation.record import ForecastRecord
 from jaxkf.models.base import QUANTILE_LEVELS, Model
 from jaxkf.models.baseline import Baseline
 from jaxkf.output.csv_files import write_csv
-from jaxkf.output.words import plural
+from jaxkf.output.words import measure, plural
 from jaxkf.progress import progress
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ class Backtest(ForecastRecord):
     def summary(self) -> str:
         """Each model's scores over all tasks, and any warnings."""
         simulated = " (simulated)" if self.truth.simulated else ""
-        lines = [f"Backtest of {self.truth.name}{simulated}: {self._scope()}.", ""]
+        lines = [f"Backtest of {measure(self.truth.name)}{simulated}: {self._scope()}.", ""]
         overall = self.scores_by().set_index("model").rename_axis(None)
         if overall.empty:
             lines.append("No forecast can be scored yet. Choose earlier origins with --from.")

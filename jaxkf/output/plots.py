@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxkf.errors import InputError, choices
 from jaxkf.evaluation.scores import FAN_LEVELS
 from jaxkf.output.history import history
+from jaxkf.output.words import location_labels, measure
 
 try:
     from matplotlib import dates as mdates
@@ -45,10 +46,11 @@ def plot_forecast(forecast: "Forecast", locations: str | Iterable[str] | None = 
         raise InputError("No location was given. Name at least one, or leave the argument out.")
     columns = min(len(rows), 4 if len(rows) > 9 else 2 if len(rows) == 4 else 3)
     lines, data = -(-len(rows) // columns), forecast.fit.data
-    title = f"{data.name} per {past.unit}, forecast by {forecast.fit.model.name}"
+    title = f"{measure(data.name)} per {past.unit}, forecast by {forecast.fit.model.name}"
     figure = _figure(title, data.simulated, max(3.2 * columns, 7.5), max(2.2 * lines + 0.8, 3.8))
+    labels = location_labels(forecast.locations)
     for place, row in enumerate(rows):
-        axes = _dated(figure.add_subplot(lines, columns, place + 1), forecast.locations[row])
+        axes = _dated(figure.add_subplot(lines, columns, place + 1), labels[row])
         dates = past.dates[shown]
         axes.plot(dates, past.reported[row, shown], ".", color=_DATA, ms=4, label="Reported")
         if past.trend is not None:
@@ -70,13 +72,13 @@ def plot_fit(fit: "Fit", location: str | None = None) -> Figure:
     states = {n: band for n, band in fit.tracking.states.items() if np.isfinite(band[0][row]).any()}
     trend = states.pop("trend", None)
     heights = [2] + [1] * (len(states) + bool(regimes))
-    title = f"{name}, fitted by {fit.model.name}"
+    title = f"{location_labels(panel.locations)[row]}, fitted by {fit.model.name}"
     figure = _figure(title, panel.simulated, 8.5, 1.4 * sum(heights) + 1)
     grid = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)
     top, *others = grid[:, 0]
 
     reported = fit.data.select(name).values[0]
-    _dated(top, f"{panel.name} per {panel.unit}")
+    _dated(top, f"{measure(panel.name)} per {panel.unit}")
     top.plot(dates, reported, ".", color=_DATA, ms=3, label="Reported")
     treated = dates.isin([t.date for t in panel.treatments if t.location == name]) & (reported != 0)
     if treated.any():
@@ -110,7 +112,10 @@ def plot_backtest(backtest: "Backtest", location: str | None = None) -> Figure:
     )
     counts = backtest.counts_on(dates)
     row = _row(location, backtest.locations, counts)
-    figure = _figure(f"Backtest of {truth.name}", truth.simulated, 9, 3.4 + 2.2 * len(models))
+    label = location_labels(backtest.locations)[row]
+    figure = _figure(
+        f"Backtest of {measure(truth.name)}", truth.simulated, 9, 3.4 + 2.2 * len(models)
+    )
     grid = figure.add_gridspec(1 + len(models), 2, height_ratios=[1.3] + [1] * len(models))
     skill = _plain(figure.add_subplot(grid[0, 0]), "WIS relative to the baseline")
     skill.axhline(1, color=_DATA, ls=":")
@@ -126,7 +131,7 @@ def plot_backtest(backtest: "Backtest", location: str | None = None) -> Figure:
         scores, rates = (t[t["model"] == model] for t in (backtest.scores, backtest.calibration))
         skill.plot(scores["horizon"], scores["relative_wis"], ".-", c=colour, label=_text(model))
         calibration.plot(rates["nominal"], rates["coverage"], ".-", color=colour)
-        axes = _dated(figure.add_subplot(grid[1 + place, :]), f"{backtest.locations[row]}: {model}")
+        axes = _dated(figure.add_subplot(grid[1 + place, :]), f"{label}: {model}")
         axes.plot(dates, counts[row], "." if truth.period_days == 1 else "-", c=_INK, lw=1, ms=2)
         free = backtest.dates[0, 0]
         for ahead, quantiles in zip(backtest.dates, backtest.quantiles[model][row], strict=True):

@@ -168,7 +168,7 @@ def test_models_are_labelled_by_name_or_by_the_user():
     ("options", "message"),
     [
         ({"models": []}, "No model was given"),
-        ({"models": ["baseline", "pooling"]}, "Did you mean 'pooled'"),
+        ({"models": ["baseline", "poled"]}, "Did you mean 'pooled'"),
         ({"models": Counting(needs=99)}, "at least 99 weeks"),
         ({"models": "baseline", "horizon": 0}, "horizon"),
     ],

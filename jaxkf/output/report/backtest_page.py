@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxkf.evaluation.scores import FAN_LEVELS, INTERVALS
 from jaxkf.output.report.page import pack, write_page
-from jaxkf.output.words import long_date, plural
+from jaxkf.output.words import location_labels, long_date, measure, plural
 
 if TYPE_CHECKING:
     from jaxkf.api.backtest import Backtest
@@ -36,10 +36,10 @@ def write_backtest_report(backtest: "Backtest", path: str | os.PathLike[str]) ->
     shown = backtest.counts_on(dates[dates >= truth.dates[0]])
     tables = {by: backtest.scores_by(by) for by in ("model", "horizon", "origin", "location")}
     data = {
-        "name": truth.name,
+        "name": measure(truth.name),
         "unit": truth.unit,
         "step": truth.period_days,
-        "locations": backtest.locations,
+        "locations": location_labels(backtest.locations),
         "sizes": np.nansum(shown, axis=1),
         "truth": pack(shown),
         "truth_end": dates[-1],
@@ -55,7 +55,7 @@ def write_backtest_report(backtest: "Backtest", path: str | os.PathLike[str]) ->
         path,
         "backtest.js",
         data,
-        title=f"Backtest of {truth.name}",
+        title=f"Backtest of {measure(truth.name)}",
         headline=_headline(tables["model"]),
         subtitle=(
             f"{plural(len(backtest.locations), 'location')}, {plural(len(origins), 'origin')} from "
@@ -96,10 +96,8 @@ def _headline(overall: pd.DataFrame) -> str:
         return "No forecast can be scored yet"
     best = overall.sort_values("relative_wis", kind="stable").iloc[0]
     gain = 1 - best["relative_wis"]
-    subject = f"{best['model']}, the best of {len(overall)}," if len(overall) > 1 else best["model"]
+    lead = f"The {best['model']} model {'leads, and ' if len(overall) > 1 else ''}scores"
     if abs(gain) < 0.005:
-        return f"Model {subject} scores the same as the flat baseline"
+        return f"{lead} the same as the flat baseline"
     size = f"{abs(gain):.0%} " if np.isfinite(gain) else ""
-    return (
-        f"Model {subject} scores {size}{'better' if gain > 0 else 'worse'} than the flat baseline"
-    )
+    return f"{lead} {size}{'better' if gain > 0 else 'worse'} than the flat baseline"

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxkf.data.us_states import find_state
 from jaxkf.evaluation.outlook import FEWEST, Outlook, outlook
 from jaxkf.evaluation.scores import FAN_LEVELS
 from jaxkf.output.history import history, rows_for
 from jaxkf.output.report.page import pack, write_page
-from jaxkf.output.words import long_date, plural
+from jaxkf.output.words import location_labels, long_date, measure, plural, postal_codes
 
 if TYPE_CHECKING:
     from jaxkf.api.forecast import Forecast
@@ -32,12 +31,12 @@ def write_forecast_report(forecast: "Forecast", path: str | os.PathLike[str]) ->
     heading = outlook(past.used, forecast.paths, forecast.period_days)
     shown = max(_MOST_COUNTS // len(forecast.locations), _FEWEST_PERIODS)
     data = {
-        "name": fit.data.name,
+        "name": measure(fit.data.name),
         "unit": past.unit,
         "step": forecast.period_days,
         "origin": past.dates[-1],
-        "locations": forecast.locations,
-        "postal_codes": _postal_codes(forecast.locations),
+        "locations": location_labels(forecast.locations),
+        "postal_codes": postal_codes(forecast.locations),
         "counts": pack(past.reported[:, -shown:]),
         "used": pack(past.used[:, -shown:]),
         "trend": None if past.trend is None else pack(past.trend[:, -shown:]),
@@ -52,7 +51,7 @@ def write_forecast_report(forecast: "Forecast", path: str | os.PathLike[str]) ->
         path,
         "forecast.js",
         data,
-        title=f"Forecast of {fit.data.name}",
+        title=f"Forecast of {measure(fit.data.name)}",
         headline=_headline(forecast, heading),
         subtitle=(
             f"Data to {long_date(forecast.origin)}. Forecast to {long_date(forecast.dates[-1])}, "
@@ -83,16 +82,8 @@ def _method(heading: Outlook) -> str:
         f"Direction compares the forecast's first {plural(heading.days, 'day')} with the same "
         "weekdays just before, after cleaning. Rising and falling mean a chance of at least 90%, "
         f"and likely at least 75%. Too few means under {FEWEST} in both spans together, or no "
-        "recent data. The lists hold the locations whose change is largest even at the cautious "
-        "end of its interval."
+        "recent data."
     )
-
-
-def _postal_codes(locations: tuple[str, ...]) -> list[str | None] | None:
-    """For the map, which is drawn when the locations are a good part of the US states."""
-    codes = [state and state.postal for state in map(find_state, locations)]
-    states = len(codes) - codes.count(None)
-    return codes if states >= max(20, 0.8 * len(codes)) else None
 
 
 def _states(forecast: "Forecast") -> dict[str, Any]:

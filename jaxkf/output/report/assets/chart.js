@@ -25,7 +25,8 @@ function roundTicks(low, high, count) {
   const power = 10 ** Math.floor(Math.log10(rough));
   const step = power * [1, 2, 5, 10].find((multiple) => multiple * power >= rough * 0.8);
   const first = Math.ceil(low / step - 1e-9);
-  return range(Math.floor(high / step + 1e-9) - first + 1).map((i) => (first + i) * step);
+  const ticks = range(Math.floor(high / step + 1e-9) - first + 1).map((i) => (first + i) * step);
+  return ticks.length < 2 ? roundTicks(low, high, count + 1) : ticks;
 }
 
 function logTicks(low, high, count) {
@@ -113,7 +114,7 @@ function drawLayer(layer, domain, toX, toY) {
 function draw(frame, width, options) {
   const { height, x, log, layers, format = compact } = options;
   const [low, high] = options.y ?? verticalDomain(options);
-  const yTicks = (log ? logTicks : roundTicks)(low, high, Math.max(2, Math.floor(height / 55)));
+  const yTicks = (log ? logTicks : roundTicks)(low, high, Math.max(2, Math.floor(height / 45)));
   const left = 8 + 6.5 * Math.max(2, ...yTicks.map((tick) => format(tick).length));
   const [right, top, bottom] = [width - 6, 6, height - 20];
   const warp = log ? (value) => Math.log1p(Math.max(value, 0)) : (value) => value;

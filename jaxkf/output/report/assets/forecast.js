@@ -94,12 +94,12 @@ function regimeCard(row, view) {
 
 function verdict(row) {
   const word = html("span", { class: `tone ${direction(row)}` }, `${DIRECTIONS[direction(row)][0]}. `);
-  if (!known(growth(row))) return html("p", {}, word);
+  if (!known(growth(row))) return html("p", { class: "verdict" }, word);
   const days = (7 * Math.LN2) / Math.log1p(growth(row));
   const pace = direction(row) !== "unclear" && Math.abs(days) < 100
     ? `, ${days > 0 ? "doubling" : "halving"} every ${whole(Math.abs(days))} days` : "";
   const interval = `${signedPercent(outlook.lower[row])} to ${signedPercent(outlook.upper[row])}`;
-  return html("p", {}, word,
+  return html("p", { class: "verdict" }, word,
     `${signedPercent(growth(row))} a week (80% interval ${interval})${pace}. Chance of a rise: ${chance(outlook.chance[row])}.`);
 }
 
@@ -182,7 +182,7 @@ function stateMap() {
 // Ranked by the interval's cautious end, or the noisiest small places would always lead.
 function ranking(title, way, cautious, sureness) {
   const rows = everyRow.filter(heading(way)).sort(descending(cautious)).slice(0, LISTED);
-  if (!rows.length) return card(title, note(`No location is likely to be ${way}.`));
+  if (!rows.length) return null;
   rows.sort(descending((row) => Math.abs(growth(row))));
   const ends = rows.flatMap((row) => [outlook.lower[row], outlook.upper[row]]).map(Math.log1p);
   const [low, high] = [Math.min(0, ...ends), Math.max(0, ...ends)];
@@ -206,18 +206,22 @@ function regimeChanges() {
       html("span", { class: "name" }, data.locations[row]),
       html("span", { class: "soft" }, `${from} → ${to}, ${shortDate(day)}`)));
   return card(`Changed regime in the last four weeks (${whole(changes.length)})`,
-    changes.length ? html("div", { class: "scroll", style: "max-height: 282px" }, changes) : note("No location did."));
+    changes.length ? html("div", { class: "scroll", style: "max-height: 265px" }, changes) : note("No location did."));
+}
+
+function overview() {
+  const panels = [
+    ranking("Rising fastest", "rising", (row) => outlook.lower[row], (row) => outlook.chance[row]),
+    ranking("Falling fastest", "falling", (row) => -outlook.upper[row], (row) => 1 - outlook.chance[row]),
+    stateMap(),
+    regimeChanges(),
+  ].filter(Boolean);
+  return [shares(), (panels.length === 3 ? cards : pairs)(panels)];
 }
 
 const alone = everyRow.length === 1;
 fill(main, {}, [
-  alone ? detail(0, { days: Math.max(...windows.map(([, days]) => days)), log: false }) : [
-    shares(),
-    html("div", { class: data.postal_codes && data.regimes.length ? "cards pairs" : "cards" },
-      ranking("Rising fastest", "rising", (row) => outlook.lower[row], (row) => outlook.chance[row]),
-      ranking("Falling fastest", "falling", (row) => -outlook.upper[row], (row) => 1 - outlook.chance[row]),
-      stateMap(), regimeChanges()),
-  ],
+  alone ? detail(0, { days: windows.at(-1)[1], log: false }) : overview(),
   note(data.method),
   warnings(-1).map((text) => html("p", { class: "warning" }, text)),
   folded("How the data were read", data.notes),
