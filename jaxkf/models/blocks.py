@@ -1,0 +1,64 @@
+"""Going from daily counts to means over blocks of days, and from forecasts of those back to days.
+
+A block of seven days has no weekday pattern, and is the same however a week's count was split
+among its reports.
+"""
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+from numpy.lib.stride_tricks import sliding_window_view
+
+# How many recent blocks lend their day-to-day pattern to a forecast.
+_PATTERNS = 8
+
+
+def generator(key: PRNGKeyArray, *stream: int) -> np.random.Generator:
+    """NumPy's generator for a key. Unlike JAX's, it needs no compiling for each new shape."""
+    return np.random.default_rng([*np.asarray(jax.random.key_data(key)).tolist(), *stream])
+
+
+def first_seen(values: Float[np.ndarray, "location time"]) -> Int[np.ndarray, " location"]:
+    """The position of each row's first value."""
+    return np.isfinite(values).argmax(axis=1)
+
+
+def trailing_means(
+    values: Float[np.ndarray, "location time"], block: int
+) -> Float[np.ndarray, "location time"]:
+    """The mean of the values present in the `block` periods that end at each date.
+
+    NaN where there are none, and where the block begins before the series does.
+    """
+    padded = np.pad(values, ((0, 0), (block - 1, 0)), constant_values=np.nan)
+    total = sliding_window_view(np.nan_to_num(padded), block, axis=1).sum(axis=2)
+    count = sliding_window_view(np.isfinite(padded), block, axis=1).sum(axis=2)
+    whole = np.arange(values.shape[1])[None, :] >= first_seen(values)[:, None] + block - 1
+    return np.where(whole & (count > 0), total / np.maximum(count, 1), np.nan)
+
+
+def shift(
+    values: Float[np.ndarray, "location time"], starts: Int[np.ndarray, " location"], length: int
+) -> Float[np.ndarray, "location {length}"]:
+    """`length` values of each row from its own start on, with NaN outside the row."""
+    columns = starts[:, None] + np.arange(length)[None, :]
+    inside = (columns >= 0) & (columns < values.shape[1])
+    taken = np.take_along_axis(values, np.where(inside, columns, 0), axis=1)
+    return np.where(inside, taken, np.nan)
+
+
+def split_blocks(
+    means: Float[np.ndarray, "sample blocks"],
+    history: Float[np.ndarray, " time"],
+    block: int,
+    random: np.random.Generator,
+) -> Float[np.ndarray, "sample periods"]:
+    """Counts by period: each block's mean times the pattern of a recent block, drawn at random.
+
+    Block totals are kept, and single days get the weekday pattern and scatter of recent reports.
+    """
+    past = np.maximum(history[len(history) % block :], 0).reshape(-1, block)
+    past = past[past.sum(axis=1) > 0][-_PATTERNS:]
+    patterns = past / past.mean(axis=1, keepdims=True) if len(past) else np.ones((1, block))
+    drawn = patterns[random.integers(len(patterns), size=means.shape)]
+    return (means[:, :, None] * drawn).reshape(len(means), -1)
