@@ -85,8 +85,12 @@ def _is_outsized(
 
     # With many neighbours the highest is passed over, as it may be a second backlog.
     usual = np.where((later >= 3) & (earlier + later >= 8), second, highest)
-    # The newest report has no successor to vouch for it, and a week can bring a real leap.
-    factor = np.where(later > 0, 2.5 if daily else 4.0, np.where(daily & (periods < 5), 3.5, 10.0))
+    # The newest report has no successor to vouch for it. A week of growth can bring a real leap,
+    # so more is allowed where the reports before it were rising.
+    growth = reports.neighbour(rate, -1) / np.maximum(reports.neighbour(rate, -2), 1 / periods)
+    weekly = periods * reports.panel.period_days >= 5
+    leap = np.where(weekly, np.fmin(np.fmax(growth, 1) ** 2, 3), 1) * (3.5 if daily else 5.0)
+    factor = np.where(later > 0, 2.5 if daily else 4.0, leap)
     noise = 3 * np.sqrt(usual * periods) + np.where(daily | (later > 0), 10, 100)
     towering = (rate - factor * usual) * periods > noise
     # An opening total needs less proof, since it is rarely one period's count.

@@ -1,7 +1,7 @@
 """Which periods each report covers, when not every period has one."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -15,6 +15,7 @@ PerReport = Float[np.ndarray, " report"]
 LONGEST_SILENCE_DAYS = 35
 # A day with under this share of the usual count holds stragglers, not that day's report.
 _STRAGGLER_SHARE = 0.1
+_TRICKLE_SHARE = 0.15  # Of the week's largest report.
 # Zeros count as silence when their log-probability under Poisson counts is below minus this.
 _SURPRISE = 8.0
 # Weekly counts move more between periods, so a zero needs neighbours this large to be doubted.
@@ -41,10 +42,12 @@ class Reports:
         values = self.panel.values
         if self.panel.period_days > 1:
             return values == 0
-        # The median of three weeks, so that one backlog does not make its neighbours look quiet.
-        a, b, c = (_trailing_sum(self.counts, 7, lag) / 7 for lag in (0, 7, 14))
-        usual = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
-        return (values >= 0) & (values <= _STRAGGLER_SHARE * usual)
+        total = _usual(_trailing_sum(self.counts, 7))
+        peak = _usual(reduce(np.maximum, (_delayed(self.counts, lag) for lag in range(7))))
+        # Where a few large reports make up the week, the trickle between them is not a day's count.
+        batched = (peak >= total / 3) & (peak >= _BUSY_WEEK)
+        limit = np.where(batched, _TRICKLE_SHARE * peak, _STRAGGLER_SHARE * total / 7)
+        return (values >= 0) & (values <= limit)
 
     @cached_property
     def at(self) -> tuple[Int[np.ndarray, " report"], ...]:
@@ -154,7 +157,16 @@ def _makes_up_for_gap(reports: Reports) -> Bool[np.ndarray, " report"]:
     return after_gap & large[first]
 
 
-def _trailing_sum(values: Grid, window: int, lag: int = 0) -> Grid:
-    totals = np.pad(values.cumsum(axis=1), ((0, 0), (window + lag, 0)))
-    length = values.shape[1]
-    return totals[:, window : window + length] - totals[:, :length]
+def _trailing_sum(values: Grid, window: int) -> Grid:
+    totals = values.cumsum(axis=1)
+    return totals - _delayed(totals, window)
+
+
+def _usual(weekly: Grid) -> Grid:
+    """The median of three weeks, so that one backlog does not make its neighbours look quiet."""
+    a, b, c = weekly, _delayed(weekly, 7), _delayed(weekly, 14)
+    return np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
+
+
+def _delayed(values: Grid, periods: int) -> Grid:
+    return np.pad(values, ((0, 0), (periods, 0)))[:, : values.shape[1]]

@@ -39,6 +39,18 @@ def test_stragglers_between_weekly_reports_join_them():
     assert_allclose(cleaned([100] * 30 + [0, 3, 0, 0, 2, 0, 695] * 4)[0], 100)
 
 
+def test_a_trickle_beside_one_large_report_a_week_joins_it():
+    assert_allclose(cleaned([0, 60, 30, 0, 30, 0, 580] * 8)[0][14:], 100)
+
+
+def test_the_newest_weekly_report_may_leap_only_after_a_rise():
+    def kinds(*reports):
+        return cleaned(np.kron(reports, [0, 0, 0, 0, 0, 0, 1]))[1]
+
+    assert "backlog" in kinds(700, 700, 700, 700, 3500)
+    assert "backlog" not in kinds(200, 200, 350, 700, 3500)
+
+
 def test_a_holiday_shares_the_next_report():
     assert_allclose(cleaned([100] * 20 + [0, 0, 300] + [100] * 5)[0], 100)
 
