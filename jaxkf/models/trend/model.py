@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxkf.filters import LinearModel, SwitchingModel
 from jaxkf.learning.devices import map_series
 from jaxkf.learning.optimise import maximise_batch
 from jaxkf.learning.parameters import Parameter, Positive, resolve
-from jaxkf.models import count_scale
+from jaxkf.models.trend import count_scale
 from jaxkf.models.base import (
     QUANTILE_LEVELS,
     Band,
@@ -29,7 +29,7 @@ from jaxkf.models.base import (
     Tracking,
     Uncertainty,
 )
-from jaxkf.models.trend_series import (
+from jaxkf.models.trend.series import (
     Curvature,
     Extrapolate,
     History,
@@ -39,20 +39,13 @@ from jaxkf.models.trend_series import (
     Track,
 )
 
-# The paper's bounds, for variances of raw counts.
-_RAW_BOUNDS = (1e-7, 1e7)
+# Steps of irrational length fill a cube evenly, however many are taken.
+_STRIDES = np.sqrt([2, 3, 5, 7, 11, 13])
 
-
-class Variance(NamedTuple):
-    """A variance to learn, and where to look for it.
-
-    Attributes:
-        search: Powers of ten, relative to the variance of a series' changes.
-        bounds: On the stabilised scale.
-    """
-
-    search: tuple[float, float]
-    bounds: tuple[float, float]
+Range = tuple[float, float]
+# Where to look for each trend variance, the noise variance and the seasonal variances, in
+# powers of ten relative to the variance of a series' changes.
+Region = tuple[Range, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,11 +62,12 @@ class TrendModel(Model):
     """
 
     regimes: ClassVar[tuple[str, ...]] = ()
+    _raw_bounds: ClassVar[Range] = (1e-7, 1e18)
     stabilise: bool = True
     outliers: float | None = 5.0
     damping: float = 0.95
     harmonics: int = 2
-    starts: int = 3
+    starts: int = 2
 
     def __post_init__(self) -> None:
         for name, valid, expected in (
@@ -86,8 +80,12 @@ class TrendModel(Model):
                 raise InputError(f"{name} is {getattr(self, name)}, but must be {expected}.")
 
     @abstractmethod
-    def _trend_variances(self, period_days: int) -> dict[str, Variance]:
-        """The trend's variances by name."""
+    def _trend_bounds(self, period_days: int) -> dict[str, Range]:
+        """The trend's variances by name, with their bounds on the stabilised scale."""
+
+    @abstractmethod
+    def _regions(self, period_days: int) -> tuple[Region, ...]:
+        """The regions that the starts take turns in."""
 
     @abstractmethod
     def _system(
@@ -174,36 +172,33 @@ class TrendModel(Model):
             trend += Seasonal(7, jnp.stack(variances), harmonics)
         return trend.model(parameters["noise_variance"], first, initial_variance)
 
-    def _variances(self, period_days: int) -> dict[str, Variance]:
-        seasonal = Variance((-4, -1), (1e-9, 0.1))
-        return {
-            **self._trend_variances(period_days),
-            "noise_variance": Variance((-2.5, 0), (1e-4, 100)),
-            **{f"seasonal_variance_{k + 1}": seasonal for k in range(self._harmonics(period_days))},
+    def _bounds(self, period_days: int) -> dict[str, Range]:
+        harmonics = range(1, self._harmonics(period_days) + 1)
+        bounds = {
+            **self._trend_bounds(period_days),
+            "noise_variance": (1e-4, 100.0),
+            **{f"seasonal_variance_{k}": (1e-9, 0.1) for k in harmonics},
         }
-
-    def _bounds(self, variance: Variance) -> tuple[float, float]:
-        return variance.bounds if self.stabilise else _RAW_BOUNDS
+        return bounds if self.stabilise else dict.fromkeys(bounds, self._raw_bounds)
 
     def _constrained(self, values: Mapping[str, Any], period_days: int) -> dict[str, Parameter]:
         return {
-            name: Positive(values[name], *self._bounds(variance))
-            for name, variance in self._variances(period_days).items()
+            name: Positive(values[name], *bounds)
+            for name, bounds in self._bounds(period_days).items()
         }
 
     def _starting_values(
         self, series: Series, period_days: int
     ) -> dict[str, Float[np.ndarray, "location start"]]:
-        """Points spread evenly over the search ranges, the first of them at the centre."""
-        variances = self._variances(period_days)
+        """Points spread evenly over each region, the first of them at its centre."""
         changes = np.ma.masked_invalid(np.diff(series.later, axis=1))
         scale = np.maximum(changes.var(axis=1).filled(1.0), 1e-3)
-        # Steps of irrational length fill a cube evenly, however many are taken.
-        strides = np.sqrt([2, 3, 5, 7, 11, 13])
+        regions = np.array(self._regions(period_days))
+        visit, region = np.divmod(np.arange(self.starts), len(regions))
         values = {}
-        for stride, (name, variance) in zip(strides, variances.items(), strict=False):
-            (low, high), (lower, upper) = variance.search, self._bounds(variance)
-            powers = low + (high - low) * ((0.5 + stride * np.arange(self.starts)) % 1)
+        for at, (name, (lower, upper)) in enumerate(self._bounds(period_days).items()):
+            low, high = regions[region, min(at, regions.shape[1] - 1)].T
+            powers = low + (high - low) * ((0.5 + _STRIDES[at] * visit) % 1)
             values[name] = np.clip(scale[:, None] * 10**powers, 2 * lower, upper / 2)
         return values
 

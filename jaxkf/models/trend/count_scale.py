@@ -40,11 +40,17 @@ def without_outliers(panel: Panel, threshold: float) -> Panel:
 def _find_outliers(
     values: Float[np.ndarray, "location time"], threshold: float, daily: bool
 ) -> Bool[np.ndarray, "location time"]:
-    errors = values - _moving_median(values, reach=3 if daily else 2)
+    level = _moving_median(values, reach=3 if daily else 2)
+    errors = values - level
+    least = np.full(values.shape, _NOISE)
     if daily:
         errors -= _moving_median(errors, reach=2, stride=7)
+        # With later days to confirm that no surge began, large counts can be held to less.
+        confirmed = np.isfinite(values)[:, ::-1].cumsum(axis=1)[:, ::-1] > 3
+        poisson = (to_counts(level) + _DISPERSION) ** -0.5
+        least[confirmed] = np.maximum(poisson, _NOISE / 3)[confirmed]
     spread = 1.4826 * _moving_median(np.abs(errors), reach=10)
-    return np.abs(errors) > threshold * np.maximum(spread, _NOISE)
+    return np.abs(errors) > threshold * np.maximum(spread, least)
 
 
 def _moving_median(
