@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxkf.api.summaries import forecast_summary
+from jaxkf.data.cleaning import clean
 from jaxkf.data.panel import Panel
 from jaxkf.data.totals import last_saturday, period_totals
 from jaxkf.errors import InputError
@@ -177,14 +178,22 @@ def make_forecast(
     dates = pd.date_range(start, periods=horizon + 1, freq=f"{days}D")[1:]
 
     def predict(model: Model, panel: Panel, estimates: Estimates) -> dict[str, tuple]:
-        quantiles, paths = _predict(model, panel, estimates, horizon, summed, int(samples), seed)
-        rows = zip(panel.locations, quantiles, paths, strict=True)
-        return {name: (q, p) for name, q, p in rows if np.isfinite(q).all() & np.isfinite(p).all()}
+        parts = _totals_or_days(panel) if summed and model.totals_first else [panel]
+        found = {}
+        for part in parts:
+            own = estimates.take(part.locations, part.locations)
+            quantiles, paths = _predict(model, part, own, horizon, days, int(samples), seed)
+            for name, levels, draws in zip(part.locations, quantiles, paths, strict=True):
+                if np.isfinite(levels).all() and np.isfinite(draws).all():
+                    found[name] = levels, draws
+        return found
 
     found = predict(fit.model, fit._modelled, fit.estimates)
     modelled = set(found)
     if rest := [name for name in fit.data.locations if name not in modelled]:
         panel = fit.data.select(rest)
+        if fit.model.clean:
+            panel = clean(panel)
         found |= predict(Baseline(), panel, Baseline().learn(panel))
     locations = tuple(name for name in fit.data.locations if name in found)
     if not locations:
@@ -194,19 +203,26 @@ def make_forecast(
     return Forecast(fit, locations, dates, days, quantiles, paths, fallbacks)
 
 
+def _totals_or_days(panel: Panel) -> list[Panel]:
+    """The weekly totals of the locations that have a whole week, and the days of the others."""
+    if len(panel.dates) < 7:
+        return [panel]
+    totals, names = period_totals(panel, weekly=True), np.array(panel.locations, object)
+    whole = totals.observations > 0
+    parts = totals.select(names[whole]), panel.select(names[~whole])
+    return [part for part in parts if part.locations]
+
+
 def _predict(
     model: Model,
     panel: Panel,
     estimates: Estimates,
     horizon: int,
-    summed: bool,
+    period_days: int,
     samples: int,
     seed: int,
 ) -> tuple[Quantiles, Paths]:
-    if summed and model.totals_first and len(panel.dates) >= 7:
-        totals = period_totals(panel, weekly=True)
-        if totals.observations.all():
-            panel, summed = totals, False
+    summed = period_days > panel.period_days
     steps = 7 * horizon if summed else horizon
     prediction = model.predict(panel, estimates, steps, samples, jax.random.key(seed))
     paths = np.maximum(np.asarray(prediction.paths, np.float32), 0)

@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 import tempfile
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -44,6 +45,10 @@ def forecast(arguments: argparse.Namespace) -> None:
     hub = {name: value for name, value in hub.items() if value}
     if hub and not arguments.hub:
         raise InputError("The hub options need the model's id. Add --hub TEAM-MODEL.")
+    if arguments.hub:
+        from jaxkf.output.hub import check_submission
+
+        check_submission(arguments.hub, hub.get("format", "csv"))
     weekly = arguments.weekly or bool(arguments.hub)
     _start(arguments)
     with show_progress(not arguments.quiet):
@@ -62,7 +67,11 @@ def forecast(arguments: argparse.Namespace) -> None:
 
         written.append(write_csv(result.paths_frame(), Path(arguments.out, "paths.csv")))
     if arguments.hub:
-        written.append(result.to_hub(arguments.out, arguments.hub, **hub))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            written.append(result.to_hub(arguments.out, arguments.hub, **hub))
+        for warning in caught:
+            print(warning.message, file=sys.stderr)
     _report(arguments, result.summary(), written)
 
 
@@ -101,15 +110,22 @@ def _advance(arguments: argparse.Namespace) -> "Fit":
 
     if arguments.model or arguments.preset or arguments.set or arguments.no_clean:
         raise InputError("A saved fit keeps its model and settings. Leave them out with --load.")
-    return jaxkf.load(arguments.load).update(arguments.data, **read_options(arguments))
+    saved = jaxkf.load(arguments.load)
+    fit = saved.update(arguments.data, **read_options(arguments))
+    _print_notes(arguments, fit.data.notes[len(saved.data.notes) :])
+    return fit
 
 
 def _read(arguments: argparse.Namespace) -> "Panel":
     panel = read_from(arguments)
-    if not getattr(arguments, "quiet", False):
-        for note in panel.notes:
-            print(note, file=sys.stderr)
+    _print_notes(arguments, panel.notes)
     return panel
+
+
+def _print_notes(arguments: argparse.Namespace, notes: Sequence[str]) -> None:
+    if not getattr(arguments, "quiet", False):
+        for note in notes:
+            print(note, file=sys.stderr)
 
 
 def _start(arguments: argparse.Namespace) -> None:

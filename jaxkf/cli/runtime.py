@@ -1,10 +1,12 @@
 """Process-wide set-up, which a command may do and a library may not."""
 
 import os
+import re
 
 import jax
 import platformdirs
 
+from jaxkf.errors import InputError
 from jaxkf.learning.devices import usable_cores
 
 
@@ -20,14 +22,28 @@ def start() -> None:
             jax.config.update("jax_compilation_cache_dir", os.path.join(folder, "compiled"))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     if cluster := os.environ.get("JAXKF_DISTRIBUTED"):
-        jax.config.update("jax_num_cpu_devices", usable_cores())
-        if cluster == "auto":
-            jax.distributed.initialize()
-        else:
-            address, count, index = cluster.split(",")
+        _join(cluster)
+
+
+def _join(cluster: str) -> None:
+    explicit = re.fullmatch(r"(.+:\d+),(\d+),(\d+)", cluster)
+    if not explicit and cluster != "auto":
+        raise InputError(
+            f"JAXKF_DISTRIBUTED is {cluster!r}. Set it to auto under Slurm or Open MPI, "
+            "or else to HOST:PORT,PROCESSES,INDEX."
+        )
+    # Across processes, work is shared by device, so each core must be one.
+    jax.config.update("jax_num_cpu_devices", usable_cores())
+    try:
+        if explicit:
+            address, count, index = explicit.groups()
             jax.distributed.initialize(
                 address, int(count), int(index), coordinator_bind_address=address
             )
+        else:
+            jax.distributed.initialize()
+    except ValueError as error:
+        raise InputError(f"Could not join the job ({error}). Check JAXKF_DISTRIBUTED.") from None
 
 
 def writes_output() -> bool:

@@ -126,13 +126,13 @@ def _run_threaded(program: Any, shared: PyTree, rows: PyTree, groups: list) -> I
 
 
 def _run_sharded(program: Any, shared: PyTree, rows: PyTree, groups: list) -> Iterator[PyTree]:
-    def place(leaf: np.ndarray, *axes: str) -> jax.Array:
-        sharding = NamedSharding(_mesh(), PartitionSpec(*axes))
+    sharding = NamedSharding(_mesh(), PartitionSpec("series"))
+
+    def spread(leaf: np.ndarray) -> jax.Array:
         return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
 
-    shared = jax.tree.map(lambda leaf: place(np.asarray(leaf)), shared)
     for group in groups:
-        result = program(shared, jax.tree.map(lambda x: place(x, "series"), take(rows, group)))
+        result = program(shared, jax.tree.map(spread, take(rows, group)))
         yield jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), result)
 
 

@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 
 from jaxkf.components.trend import DampedTrend
 from jaxkf.filters import LinearModel
-from jaxkf.models.trend_model import TrendModel, Variance
-from jaxkf.models.trend_series import Parameters
+from jaxkf.models.trend.model import Range, Region, TrendModel
+from jaxkf.models.trend.series import Parameters
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,8 +17,11 @@ class Structural(TrendModel):
 
     name: ClassVar[str] = "structural"
 
-    def _trend_variances(self, period_days: int) -> dict[str, Variance]:
-        return {"slope_variance": Variance((-6, 0), (1e-9, 1.0))}
+    def _trend_bounds(self, period_days: int) -> dict[str, Range]:
+        return {"slope_variance": (1e-9, 1.0)}
+
+    def _regions(self, period_days: int) -> tuple[Region, ...]:
+        return ((-5, -2), (-1, 0), (-4, -2)), ((-2, 0), (-2, -0.5), (-3, -1))
 
     def _system(
         self, parameters: Parameters, first: Float[Array, ""], period_days: int

@@ -12,11 +12,26 @@ from jaxkf.components.trend import ConstantAcceleration, ConstantVelocity
 from jaxkf.errors import InputError
 from jaxkf.filters import SwitchingModel
 from jaxkf.learning.parameters import Bounded, Parameter
-from jaxkf.models.trend_model import TrendModel, Variance
-from jaxkf.models.trend_series import Parameters, Series
+from jaxkf.models.trend.model import Range, Region, TrendModel
+from jaxkf.models.trend.series import Parameters, Series
 
 # A regime that lasts under two periods would describe single values, not a trend.
 _STAY_BOUNDS = (0.5, 0.9999)
+
+# On raw counts the likelihood has peaks of four kinds: both regimes are smooth; the steady one
+# absorbs noisy stretches; the accelerating one does; or all noise is left to the steady one.
+_RAW_REGIONS = (
+    ((-7, -2), (-6, -1), (-1, 0), (-4, -1.5)),
+    ((-8, -3), (0.8, 1.8), (-2, -0.4), (-4.5, -2.5)),
+    ((0, 3), (-5, -2), (-2, -0.2), (-4.5, -2)),
+    ((-8, -4), (0.5, 1.5), (-4.5, -2), (-7, -4)),
+)
+# On the stabilised scale, either regime may be the livelier.
+_DAILY_REGIONS = (
+    ((-5.5, -3.5), (-5, -3), (-1.5, 0), (-4, -2)),
+    ((-8, -6), (-3, -1), (-1.5, 0), (-4, -2)),
+)
+_WEEKLY_REGIONS = (((-1.5, 0.5), (-3, -1), (-1.5, 0)), ((-4, -2), (-1, 1), (-1.5, 0)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +45,7 @@ class Switching(TrendModel):
 
     name: ClassVar[str] = "switching"
     regimes: ClassVar[tuple[str, ...]] = ("accelerating", "steady")
+    _raw_bounds: ClassVar[Range] = (1e-7, 1e7)  # The paper's.
     stay: float = 0.99
     learn_switching: bool = False
 
@@ -40,15 +56,19 @@ class Switching(TrendModel):
 
     @classmethod
     def paper(cls) -> Self:
-        return cls(clean=False, stabilise=False, outliers=None, damping=1.0, starts=12)
+        return cls(clean=False, stabilise=False, outliers=None, damping=1.0, starts=8)
 
-    def _trend_variances(self, period_days: int) -> dict[str, Variance]:
+    def _trend_bounds(self, period_days: int) -> dict[str, Range]:
         # The upper bounds stop a regime from bending fast enough to absorb noise.
-        search = (-6, -2) if self.stabilise and period_days == 1 else (-6, 1)
         return {
-            "acceleration_variance": Variance(search, (1e-11, 1e-4 * period_days**4)),
-            "velocity_variance": Variance(search, (1e-9, 1e-2 * period_days**2)),
+            "acceleration_variance": (1e-11, 1e-4 * period_days**4),
+            "velocity_variance": (1e-9, 1e-2 * period_days**2),
         }
+
+    def _regions(self, period_days: int) -> tuple[Region, ...]:
+        if not self.stabilise:
+            return _RAW_REGIONS
+        return _DAILY_REGIONS if period_days == 1 else _WEEKLY_REGIONS
 
     def _system(
         self, parameters: Parameters, first: Float[Array, ""], period_days: int

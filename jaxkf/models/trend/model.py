@@ -19,7 +19,6 @@ from jaxkf.filters import LinearModel, SwitchingModel
 from jaxkf.learning.devices import map_series
 from jaxkf.learning.optimise import maximise_batch
 from jaxkf.learning.parameters import Parameter, Positive, resolve
-from jaxkf.models.trend import count_scale
 from jaxkf.models.base import (
     QUANTILE_LEVELS,
     Band,
@@ -29,6 +28,7 @@ from jaxkf.models.base import (
     Tracking,
     Uncertainty,
 )
+from jaxkf.models.trend import count_scale
 from jaxkf.models.trend.series import (
     Curvature,
     Extrapolate,

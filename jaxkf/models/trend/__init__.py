@@ -1,0 +1,1 @@
+"""What the `switching` and `structural` models share."""
