@@ -25,7 +25,13 @@ def fit(panel):
 
 def test_every_location_gets_a_status_and_any_with_data_a_forecast(fit):
     assert list(fit.fits["status"]) == ["ok", "ok", "too short", "no data"]
-    assert list(fit.fits.columns[:5]) == ["location", "model", "status", "log_likelihood", "observations"]
+    assert list(fit.fits.columns[:5]) == [
+        "location",
+        "model",
+        "status",
+        "log_likelihood",
+        "observations",
+    ]
     forecast = fit.forecast()
     assert forecast.locations == ("whole", "late", "short") and forecast.fallbacks == ("short",)
     assert (np.diff(forecast.quantiles) >= 0).all() and (forecast.quantiles >= 0).all()
