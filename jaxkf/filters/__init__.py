@@ -1,8 +1,16 @@
 """Filters, smoothers and samplers: pure functions of arrays that work under jit, grad and vmap."""
 
+from jaxkf.filters.adaptive import (
+    AdaptiveBelief,
+    AdaptiveFiltered,
+    AdaptiveModel,
+    adaptive_filter,
+    adaptive_start,
+)
 from jaxkf.filters.conditional import conditional_model
 from jaxkf.filters.diffuse import diffuse_filter, diffuse_smoother
 from jaxkf.filters.gpb2 import gpb2_filter, switching_predict
+from jaxkf.filters.grid import GridBelief, GridFiltered, GridModel, grid_filter
 from jaxkf.filters.imm import gpb1_filter, imm_filter
 from jaxkf.filters.kalman import (
     extended_filter,
@@ -12,9 +20,11 @@ from jaxkf.filters.kalman import (
     unscented_filter,
 )
 from jaxkf.filters.likelihood import log_likelihood
+from jaxkf.filters.moments import Moments
 from jaxkf.filters.moving import fir_filter, running_variance_filter
 from jaxkf.filters.parallel import parallel_filter, parallel_smoother
 from jaxkf.filters.particles import ensemble_filter, particle_filter
+from jaxkf.filters.robust_trend import Trend, robust_trend_filter
 from jaxkf.filters.sampling import sample_path, sample_posterior
 from jaxkf.filters.shared_curve import shared_curve_log_likelihood
 from jaxkf.filters.smoothers import (
@@ -40,10 +50,17 @@ from jaxkf.filters.types import (
 )
 
 __all__ = [
+    "AdaptiveBelief",
+    "AdaptiveFiltered",
+    "AdaptiveModel",
     "Filtered",
     "Gaussian",
+    "GridBelief",
+    "GridFiltered",
+    "GridModel",
     "LinearModel",
     "Mixture",
+    "Moments",
     "NonlinearModel",
     "Predicted",
     "Sampled",
@@ -51,6 +68,9 @@ __all__ = [
     "Smoothed",
     "SteadyState",
     "SwitchingModel",
+    "Trend",
+    "adaptive_filter",
+    "adaptive_start",
     "conditional_model",
     "diffuse_filter",
     "diffuse_smoother",
@@ -60,6 +80,7 @@ __all__ = [
     "fir_filter",
     "gpb1_filter",
     "gpb2_filter",
+    "grid_filter",
     "imm_filter",
     "kalman_filter",
     "kalman_predict",
@@ -70,6 +91,7 @@ __all__ = [
     "parallel_filter",
     "parallel_smoother",
     "particle_filter",
+    "robust_trend_filter",
     "running_variance_filter",
     "sample_path",
     "sample_posterior",

@@ -145,6 +145,9 @@ def _check_regime(model: Regime, steps: int) -> tuple[int, int]:
         _require_shape("observation", model.observation, (observed, state), steps)
         _require_shape("transition_offset", model.transition_offset, (state,), steps)
         _require_shape("observation_offset", model.observation_offset, (observed,), steps)
+        for name in ("transition", "observation", "transition_offset", "observation_offset"):
+            if _known(part := getattr(model, name)) and not np.isfinite(np.asarray(part)).all():
+                raise InputError(f"{name} is not finite. Only observations may be missing.")
     else:
         if not (callable(model.transition) and callable(model.observation)):
             raise InputError("A NonlinearModel's transition and observation must be functions.")
@@ -180,12 +183,15 @@ def _require_shape(name: str, array: Any, shape: tuple, steps: int | None = None
 def _require_covariance(name: str, matrix: Any, size: int, steps: int | None = None) -> None:
     _require_shape(name, matrix, (size, size), steps)
     if _known(matrix):
-        matrix = np.asarray(matrix)
-        spread = np.abs(matrix).max(axis=(-2, -1), keepdims=True, initial=0)
-        if not np.isfinite(matrix).all():
+        if not np.isfinite(np.asarray(matrix)).all():
             raise InputError(f"{name} is not finite. For an unknown start, use diffuse_filter.")
-        scaled = matrix / np.where(spread > 0, spread, 1)
-        if (abs(scaled - scaled.mT) > 1e-4).any() or (np.linalg.eigvalsh(scaled) < -1e-4).any():
+        eps, matrix = jnp.finfo(matrix.dtype).eps, np.asarray(matrix, float)
+        # Each state is judged in its own units, unless its variance is only the others' rounding.
+        variances = abs(matrix.diagonal(axis1=-2, axis2=-1))
+        rounding = 1e4 * eps * variances.max(axis=-1, keepdims=True, initial=0)
+        scale = np.where(rounding > 0, variances + rounding, 1) ** -0.5
+        scaled = matrix * scale[..., :, None] * scale[..., None, :]
+        if (abs(scaled - scaled.mT) > 1e-2).any() or (np.linalg.eigvalsh(scaled) < -1e-2).any():
             raise InputError(
                 f"{name} is not a covariance matrix. Make it symmetric and positive semi-definite."
             )
@@ -209,7 +215,11 @@ def _convert(node: Any, convert: Callable[[str, Any], Array]) -> Any:
             if not isinstance(value, Gaussian):
                 raise InputError("initial must be a Gaussian(mean, covariance).")
             changes[name] = _convert(value, convert)
-        elif name != "inputs" and value is not None and not callable(value):
+        elif name == "inputs":
+            changes[name] = jax.tree.map(
+                functools.partial(_array, name), value, is_leaf=_is_numbers
+            )
+        elif value is not None and not callable(value):
             changes[name] = convert(name, value)
     return dataclasses.replace(node, **changes)
 
@@ -218,10 +228,17 @@ def _array(name: str, value: Any) -> Array:
     try:
         return jnp.asarray(value)
     except (TypeError, ValueError):
-        raise InputError(
-            f"{name} must be an array of numbers, not {type(value).__name__}. "
-            "If the model holds constrained parameters, pass it through learning.resolve."
-        ) from None
+        advice = (
+            "Give the model first, and mark a missing value with NaN."
+            if name == "observations"
+            else "If the model holds constrained parameters, pass it through learning.resolve."
+        )
+        raise InputError(f"{name} must be an array of numbers. {advice}") from None
+
+
+def _is_numbers(node: Any) -> bool:
+    """Whether `node` is a list that stands for one array, rather than a tree of them."""
+    return isinstance(node, list) and all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(node))
 
 
 def _known(array: Any) -> bool:

@@ -207,9 +207,9 @@ class Predicted(eqx.Module):
 class Sampled(eqx.Module):
     """One random path of a model. `regimes` holds a switching model's regime numbers."""
 
-    states: Float[Array, "time state"]
-    observations: Float[Array, "time observed"]
-    regimes: Int[Array, " time"] | None = None
+    states: Float[Array, "*time state"]
+    observations: Float[Array, "*time observed"]
+    regimes: Int[Array, "*time"] | None = None
 
 
 @jax.jit
