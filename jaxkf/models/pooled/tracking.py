@@ -1,7 +1,6 @@
 """The filtered trend and growth, on a panel's own dates."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
@@ -25,7 +24,7 @@ def track_weeks(panel: Panel, run: Callable[[Panel, Signals], FilteredTrend]) ->
     trend, growth = np.full((2, 3, *panel.values.shape), np.nan)
     residuals = np.full(panel.values.shape, np.nan)
     for end in range(length, max(length - periods, 0), -1):
-        part = replace(panel, dates=panel.dates[:end], values=panel.values[:, :end])
+        part = Panel(panel.locations, panel.dates[:end], panel.values[:, :end], panel.period_days)
         signals = Signals.of(part)
         result = run(part, signals)
         dates = slice((end - 1) % periods, end, periods)
