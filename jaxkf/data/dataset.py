@@ -40,13 +40,12 @@ class Dataset:
         self._editions = _split_editions(records, options)
         newest = self._editions[max(self._editions)]
         wide = records.counts == ("value",) and "value" not in table.columns
-        if (
-            value
-            and wide
-            and headers.measure(value) in ("value", headers.measure(title or "value"))
-        ):
-            # JHU's wide files name no column; their own names say what they count.
-            value = Measures(newest, value).find(value)
+        if value and wide and not Measures(newest, value).find(value):
+            # A wide table names no column, so --value or the file's name says what it counts.
+            if title and headers.measure(value) != headers.measure(title):
+                raise InputError(f"By its name this file holds {title}. Leave out --value {value}.")
+            if Measures(newest, None).names == ("value",):
+                value, title = None, value
         self._asked, self.measures = value, Measures(newest, value)
         self.value = (role and self.measures.for_role(role)) or self.measures.choose(value)
         self.name = title if title and wide and self.value == "value" else self.value

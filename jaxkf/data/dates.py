@@ -117,7 +117,11 @@ def _readers(
     if date_format:
         raise InputError(f"--date-format takes a pattern such as %d/%m/%Y, or {', '.join(known)}.")
     names = ["year-first", "month-first", "day-first", "spreadsheet-days", "unix-time"]
-    if is_week(column) or "w" in texts[0]:
+    # 202140 can only be a week, but 202112 may be a month or a day.
+    numbered = (
+        all(re.fullmatch(r"\d{6}", text) for text in texts) and max(t[4:] for t in texts) > "31"
+    )
+    if is_week(column) or "w" in texts[0] or numbered:
         iso = mentions(column, "iso isoweek kw kalenderwoche meldewoche") or (
             not re.search("epi|mmwr", column.casefold()) and re.search(r"\d-w?\d|\dw", texts[0])
         )

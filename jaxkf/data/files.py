@@ -10,6 +10,7 @@ import zlib
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxkf.data.decoding import decode, tidy
@@ -172,4 +173,9 @@ def _from_pandas(source: pd.DataFrame | pd.Series) -> pd.DataFrame:
     if not table.columns.is_unique:
         repeated = table.columns[table.columns.duplicated()][0]
         raise InputError(f"Two columns are called {repeated!r}. Rename or drop one.")
+    for name in table.columns[table.dtypes == np.dtype(object)]:
+        try:
+            table[name].unique()
+        except TypeError:  # Lists and mappings in cells cannot be compared.
+            table = table.assign(**{name: table[name].map(str)})
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))

@@ -108,7 +108,7 @@ def is_descriptive(name: str) -> bool:
 
 def place_level(name: str) -> int | None:
     """How fine the places in a column are, from 0 for continents to `ANY_PLACE`."""
-    if measure(name) not in (None, "value"):
+    if measure(name) not in (None, "value") or mentions(name, "type level"):
         return None
     levels = [level for level, vocabulary in enumerate(_PLACES) if mentions(name, vocabulary)]
     if name.casefold().startswith("countr"):

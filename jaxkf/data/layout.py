@@ -85,7 +85,7 @@ def _dates_across(names: list[str]) -> list[str]:
     dated = [name for name in names if looks_like_date(name)]
     if any(headers.is_date(name) or headers.is_week(name) for name in names if name not in dated):
         return dated if len(dated) >= 3 else []
-    return dated or [name for name in names if re.fullmatch(r"[34]\d{4}", name)]
+    return dated or [name for name in names if re.fullmatch(r"[34]\d{4}|20\d\d[0-5]\d", name)]
 
 
 def _from_dates_across(
@@ -141,7 +141,7 @@ def _has_location_columns(records: Records, options: ReadOptions) -> bool:
 
 def _stack_locations(records: Records, notes: list[str]) -> Records:
     cells, names = records.cells, list(records.counts)
-    notes.append(f"Each of {len(names)} columns is a location. To read just one, use --value.")
+    notes.append("Each column is a location. If they are measures instead, pick one with --value.")
     rows = np.tile(np.arange(len(cells)), len(names))
     stacked = pd.DataFrame(
         {

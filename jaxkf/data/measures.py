@@ -42,7 +42,15 @@ class Measures:
         known = [name for name in self.names if headers.measure(name) not in (None, "derived")]
         plain = [name for name in known if name.casefold() in ("value", "observation")]
         others = [name for name in self.names if headers.measure(name) != "derived"]
-        candidates = plain or known or others or list(self.names)
+        # A column of counts that holds text is still the choice, so that its cells get the blame.
+        spoilt = [
+            name
+            for name in self.records.labels
+            if headers.measure(name) in ("cases", "dead")
+            and not headers.is_descriptive(name)
+            and len(headers.words(name)) == 1
+        ]
+        candidates = plain or known or spoilt or others or list(self.names)
         if not candidates:
             raise InputError(
                 "Found no column of counts. Name it with --value. "

@@ -10,7 +10,23 @@ from jaxtyping import Float
 from jaxkf.errors import InputError
 
 LARGEST_COUNT = 1e15
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nd", "<na>", "-", "–", "—", ".", ".."}
+_MISSING = {
+    "",
+    "x",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "null",
+    "none",
+    "nd",
+    "<na>",
+    "-",
+    "–",
+    "—",
+    ".",
+    "..",
+}
 _EXPONENT = r"(e[-+]?\d+)?"
 _CONVENTIONS = {
     ".": re.compile(rf"[-+]?((\d+|[1-9]\d{{0,2}}(,\d\d)*(,\d{{3}})+)(\.\d*)?|\.\d+){_EXPONENT}"),
@@ -68,6 +84,8 @@ def _plain(cell: object) -> str:
     text = str(cell)
     if text.isdecimal():
         return text
+    if any(unicodedata.category(character) == "No" for character in text):
+        return text  # A footnote mark, which would be normalised into a digit.
     text = unicodedata.normalize("NFKC", text).strip().casefold().replace("−", "-")
     if text in _MISSING:
         return ""

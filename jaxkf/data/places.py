@@ -199,7 +199,7 @@ def _repeated_rows(records: Records, series: np.ndarray, names: list[str]) -> In
         if _separates(records, series * len(texts[name].categories) + texts[name].codes)
     ]
     if not labels:
-        cause = "only their counts differ" if differing else "they are copies"
+        cause = "only counts or times of day differ" if differing else "they are copies"
         return InputError(f"{clash}, and {cause}. Keep one, or add them up first.")
     telling = [name for name in separating if name in records.labels] or separating or labels
     column = telling[0]

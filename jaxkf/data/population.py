@@ -36,7 +36,7 @@ def are_us_states(locations: Sequence[str], column: str | None) -> bool:
     states = {name: state for name in locations if (state := find_state(name))}
     if not column or len(states) < 0.8 * len(locations):
         return False
-    if headers.place_level(column) not in (None, 3, headers.ANY_PLACE):
+    if headers.place_level(column) not in (None, 2, 3, headers.ANY_PLACE):
         return False
     spelled = any(len(name) > 2 and state.name != "Georgia" for name, state in states.items())
     complete = len(states) == len(locations)

@@ -75,9 +75,17 @@ def split_text(text: str, notes: list[str]) -> pd.DataFrame:
 def find_header(rows: list[list[str]]) -> int:
     """Which of a table's first rows names its columns."""
     filled = [[cell.strip() for cell in row if cell.strip()] for row in rows]
-    for index, cells in enumerate(filled):
-        dates = sum(map(looks_like_date, cells))
-        if dates >= 3 and 2 * dates > len(cells):
+    dates = [sum(map(looks_like_date, cells)) for cells in filled[:30]]
+    if (
+        len(dates) > 1
+        and dates[0] == dates[1] > 0
+        and len(filled[0]) == len(filled[1]) == len(filled[-1])
+    ):
+        raise InputError("The table has no header. Add a first line such as: date,location,cases")
+    for index, count in enumerate(dates):
+        # Dates across a header outnumber those of any title above it or row below it.
+        others = dates[:index] + dates[index + 1 :]
+        if count >= 3 and others and count > 2 * max(others):
             return index
     # Otherwise it is the fullest row of words; titles and export details are narrower.
     scores = []

@@ -53,6 +53,10 @@ SAVED = {
     "german": f"Meldedatum,Bundesland,Fälle\n{BODY}",
     "chinese": f"日期,省份,累计确诊\n{BODY}",
     "unknown language": f"päivä,alue,tapaukset\n{BODY}",
+    "more dates than counts": FRAME.assign(a=DATES[0], b=DATES[1]).to_csv(index=False),
+    "wide with spreadsheet days": pd.DataFrame(
+        COUNTS, pd.Index(NAMES, name="region"), range(44221, 44241)
+    ).to_csv(),
     "descending": FRAME[::-1].to_csv(index=False),
     "row numbers": FRAME.to_csv(),
     "r row names": HEADER + "".join(f"\n{n},{row}" for n, row in enumerate(BODY.splitlines(), 1)),
@@ -106,6 +110,9 @@ def test_a_workbook_with_two_tables_needs_a_sheet(tmp_path):
     [
         ("", "empty"),
         (HEADER, "no rows"),
+        (BODY, "no header"),
+        (TEXT + "2021-02-14,Nordmark,12²\n", "not a count"),
+        ("date,cases\n2021-01-01,5%\n", "Row 2 has '5%'"),
         ("<html><body>Not found</body></html>", "not a table"),
         (gzip.compress(TEXT.encode())[:-30], "damaged"),
         (b"PAR1 and no more", "damaged"),

@@ -32,6 +32,7 @@ def test_lookup_by_name_postal_code_and_fips():
         (places("state", "Georgia"), True),
         (places("location", "Georgia", "Texas"), True),
         (places("location", "01", "US"), True),
+        (places("REGION", "Alabama", "Ohio"), True),
         (places("state", "DE", "GA"), True),
         (places("location", "Georgia"), False),
         (places("country", "Georgia", "US"), False),

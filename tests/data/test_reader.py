@@ -30,6 +30,7 @@ def test_pandas_shapes():
     for source in (indexed, indexed["cases"], indexed.unstack("region"), wide, wide.T):
         assert_sample(read(source))
     assert_sample(read(long_frame().astype({"region": "category", "cases": "Int64"})))
+    assert_sample(read(long_frame().assign(tags=[["a list"]] * 60)))
     assert read(one(COUNTS[0])).locations == ("all",)
 
 
@@ -143,6 +144,14 @@ def test_provinces_are_summed_and_it_is_said():
     assert any("Summed" in note and "Province/State" in note for note in panel.notes)
     assert read(table, location_column="province_state").locations == ("A", "B", "Isle")
     assert_array_equal(read(table, locations="Isle").values, COUNTS[1:2])
+
+
+def test_a_wide_file_is_named_by_value_unless_its_own_name_disagrees(tmp_path):
+    text = jhu(["", "", ""], NAMES).to_csv(index=False)
+    assert read(save(tmp_path, text), value="admissions").name == "admissions"
+    assert read(save(tmp_path, text, "deaths_global.csv")).name == "deaths"
+    with pytest.raises(InputError, match="holds deaths"):
+        read(tmp_path / "deaths_global.csv", value="cases")
 
 
 def test_counties_of_one_name_are_kept_apart():
