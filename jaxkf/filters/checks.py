@@ -27,7 +27,7 @@ Options = ParamSpec("Options")
 Result = TypeVar("Result")
 Belief = TypeVar("Belief", bound=Gaussian | Mixture)
 
-_FILTER_FOR = {
+_FILTER_FOR: dict[type, str] = {
     LinearModel: "kalman_filter or kalman_smoother",
     NonlinearModel: "extended_filter or extended_smoother",
     SwitchingModel: "gpb2_filter or kim_smoother",

@@ -200,6 +200,8 @@ def test_observations_without_noise_are_reproduced(smoother):
     model = dataclasses.replace(random_model(5, True), observation_noise=np.zeros((STEPS, 2, 2)))
     values = random_values(5, missing=0)
     arguments = (np.ones(STATE, bool),) if smoother is filters.diffuse_smoother else ()
-    means = smoother(model, values, *arguments).states.mean
+    result = smoother(model, values, *arguments)
+    assert result.ok or smoother is not filters.square_root_smoother
+    means = result.states.mean
     fitted = np.einsum("toj,tj->to", model.observation, means) + model.observation_offset
     assert_close(fitted, values, 1e-7)
