@@ -10,9 +10,9 @@ import numpy as np
 from data_folder import DATA
 
 import jaxkf
-from jaxkf.models.mixed_effects_alignment import align
-from jaxkf.models.mixed_effects_curves import diffuse_log_likelihood
-from jaxkf.models.mixed_effects_learning import curves_of
+from jaxkf.models.mixed_effects.alignment import align
+from jaxkf.models.mixed_effects.curves import diffuse_log_likelihood
+from jaxkf.models.mixed_effects.learning import curves_of
 
 COUNTRIES = ("China", "Korea, South", "Italy", "France", "Iran", "Germany", "Spain", "US")
 # The paper's symbol: (its estimate, our parameter, the power of the paper's time step between them)

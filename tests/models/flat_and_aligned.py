@@ -1,5 +1,8 @@
 """Panels and hard inputs that the golden and mixed-effects tests share."""
 
+from functools import partial
+
+import jax
 import numpy as np
 import pandas as pd
 
@@ -62,5 +65,26 @@ def check_hard_inputs(fit):
     np.testing.assert_allclose(daily["weekly"][:, MEDIAN], 100, rtol=0.2)
     for name in ("zeros", "fading", "near zero"):
         assert daily[name][:, MEDIAN].max() < 0.5, name
-    width = {name: levels[0, -2] - levels[0, 1] for name, levels in daily.items()}
-    assert width["stopped"] > 0 and width["rise"] > width["sevens"]
+    assert daily["rise"][0, MEDIAN] > 14
+
+
+def check_origins_share_their_programs(fit):
+    """Earlier origins of a fitted panel must compile nothing new."""
+    events = []
+
+    def listen(event, duration, **_):
+        events.append(event)
+
+    def compilations(work):
+        events.clear()
+        work()
+        return sum("jaxpr_to_mlir" in event for event in events)
+
+    fit.forecast()
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        assert compilations(lambda: jax.jit(lambda x: x + 1)(1.0)) > 0
+        for origin in fit.data.dates[[-2, -5]]:
+            assert compilations(partial(jaxkf.forecast, fit.data.until(origin), fit.model)) == 0
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

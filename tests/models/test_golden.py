@@ -7,8 +7,14 @@ from statsmodels.tsa.arima.model import ARIMA
 import jaxkf
 from jaxkf.models import Golden
 from jaxkf.models.base import QUANTILE_LEVELS
-from jaxkf.models.golden_spread import Spread, from_root
-from tests.models.flat_and_aligned import MEDIAN, check_hard_inputs, hard_series, panel
+from jaxkf.models.golden.spread import Spread, from_root
+from tests.models.flat_and_aligned import (
+    MEDIAN,
+    check_hard_inputs,
+    check_origins_share_their_programs,
+    hard_series,
+    panel,
+)
 
 A = (5**0.5 - 1) / 2
 COUNTS = np.random.default_rng(0).poisson(20, 42).astype(float)
@@ -85,6 +91,10 @@ def test_the_learned_gain_and_its_error_agree_with_an_arima_fit():
     peer = ARIMA(values, order=(0, 1, 1)).fit(cov_type="approx")
     assert learned["estimate"][0] == pytest.approx(1 + peer.params[0], abs=0.01)
     assert learned["std_error"][0] == pytest.approx(peer.bse[0], rel=0.05)
+
+
+def test_another_origin_does_not_recompile(hard_fit):
+    check_origins_share_their_programs(hard_fit)
 
 
 def test_hard_inputs(hard_fit):

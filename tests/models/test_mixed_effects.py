@@ -6,11 +6,17 @@ import pytest
 
 import jaxkf
 from jaxkf.models import MixedEffects
-from jaxkf.models.mixed_effects_alignment import align
-from jaxkf.models.mixed_effects_curves import Curves
-from jaxkf.models.mixed_effects_references import follow
+from jaxkf.models.mixed_effects.alignment import align
+from jaxkf.models.mixed_effects.curves import Curves
+from jaxkf.models.mixed_effects.references import follow
 from tests.filters.dense import joint_observations
-from tests.models.flat_and_aligned import MEDIAN, check_hard_inputs, hard_series, panel
+from tests.models.flat_and_aligned import (
+    MEDIAN,
+    check_hard_inputs,
+    check_origins_share_their_programs,
+    hard_series,
+    panel,
+)
 
 TRUE = Curves(*np.array([0.8, 0.02, 0.3, 0.004, 0.6, 0.3, 0.1, 0.01, 0.003]))
 WEEKS, AHEAD = 30, 4
@@ -112,9 +118,16 @@ def test_a_named_reference_is_every_other_locations_prior(simulated):
         jaxkf.fit(fit.data, MixedEffects(reference="Atlantis"))
 
 
+def test_another_origin_does_not_recompile(simulated):
+    check_origins_share_their_programs(simulated[0])
+
+
 def test_hard_inputs():
     fit = jaxkf.fit(panel(hard_series()), "mixed-effects")
     check_hard_inputs(fit)
+    assert "population_effect" not in set(fit.parameters["parameter"])
+    gap = fit.states.query("location == 'stopped' and state == 'trend'").iloc[-28::7]
+    assert (np.diff(gap["upper"] / gap["mean"]) > 0).all()
     assert (
         "neither has nor is a reference" in fit.warnings.set_index("location")["warning"]["zeros"]
     )

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int
 from jaxkf.filters.kalman import kalman_filter
 from jaxkf.filters.types import Gaussian
 from jaxkf.learning.devices import map_series
-from jaxkf.models.mixed_effects_alignment import FEWEST_STEPS, Aligned
-from jaxkf.models.mixed_effects_curves import Curves
+from jaxkf.models.mixed_effects.alignment import FEWEST_STEPS, Aligned
+from jaxkf.models.mixed_effects.curves import Curves
 
 NO_REFERENCE = -1
 # Without a reference, these first steps only fix the level and slope and cannot be predicted.

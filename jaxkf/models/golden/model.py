@@ -21,7 +21,7 @@ from jaxkf.models.base import (
     Uncertainty,
 )
 from jaxkf.models.blocks import first_seen, generator, shift, split_blocks, trailing_means
-from jaxkf.models.golden_filters import (
+from jaxkf.models.golden.filters import (
     FILTERS,
     WITH_GAIN,
     LevelFilter,
@@ -30,7 +30,7 @@ from jaxkf.models.golden_filters import (
     golden_gain,
     learn_gain,
 )
-from jaxkf.models.golden_spread import Spread, from_root, to_root
+from jaxkf.models.golden.spread import Spread, from_root, to_root
 
 
 class _Blocks(NamedTuple):

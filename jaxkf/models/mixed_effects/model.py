@@ -14,15 +14,16 @@ from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError, choices
 from jaxkf.models.base import Band, Estimates, Model, Prediction, Tracking, Uncertainty
 from jaxkf.models.blocks import generator, split_blocks
-from jaxkf.models.mixed_effects_alignment import (
+from jaxkf.models.mixed_effects.alignment import (
     FEWEST_STEPS,
     Aligned,
     align,
     has_population,
     periods_since_onset,
 )
-from jaxkf.models.mixed_effects_learning import curves_of, learn_curves, standard_errors
-from jaxkf.models.mixed_effects_references import (
+from jaxkf.models.mixed_effects.calibration import error_sizes, has_died_out, heavy_tailed
+from jaxkf.models.mixed_effects.learning import curves_of, learn_curves, standard_errors
+from jaxkf.models.mixed_effects.references import (
     NO_REFERENCE,
     UNSCORED,
     Followed,
@@ -37,8 +38,6 @@ from jaxkf.models.mixed_effects_references import (
 _WEEKLY_FROM_DAYS = 70
 # Forecasts are computed for a multiple of this many steps, so a new horizon seldom recompiles.
 _STEPS = 32
-_HALF_LIFE_STEPS = 13
-_DEGREES_OF_FREEDOM = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,19 +131,18 @@ class MixedEffects(Model):
         # A total's noise is not carried into the next total, so it is no part of the new counts.
         noise = 0 if aligned.cumulative else estimates.shared["noise_variance"] * np.eye(steps)
         covariances = result.future.covariance[:, :steps, :steps] + noise
-        sizes = _error_sizes(_residuals(aligned, result, effect))
+        sizes = error_sizes(_residuals(aligned, result, effect))
         paths = np.full((len(effect), samples, horizon), np.nan, np.float32)
-        for row in np.flatnonzero(
-            np.isfinite(covariances).all(axis=(1, 2)) & (panel.observations > 0)
-        ):
+        enough = np.isfinite(aligned.values).sum(axis=1) >= FEWEST_STEPS
+        for row in np.flatnonzero(enough & np.isfinite(covariances).all(axis=(1, 2))):
             random = generator(key, row)
             errors = random.multivariate_normal(
                 np.zeros(steps), covariances[row], samples, "ignore", method="eigh"
             )
             centre = result.future.mean[row, :steps] + effect[row]
             if self.calibrate:
-                errors = _heavy_tailed(sizes[row] * errors, random)
-                if _has_died_out(panel.values[row], panel.period_days):
+                errors = heavy_tailed(sizes[row] * errors, random)
+                if has_died_out(panel.values[row], panel.period_days):
                     # The pull towards the shared curve would read as growth from nothing.
                     centre = np.minimum(centre, aligned.values[row, aligned.length[row] - 1])
             counts = aligned.counts(centre + errors)
@@ -161,7 +159,7 @@ class MixedEffects(Model):
         The reference "" stands for none. `lead` is how many periods ahead the reference is.
         """
         panel = panel.select(estimates.locations)
-        aligned = self._align(panel, _block_of(estimates))
+        aligned = self._align(panel, _block_of(estimates), _STEPS)
         candidates = leaders(aligned, self.candidates)
         with jax.enable_x64(True):
             scores = score(curves_of(estimates.shared), aligned, candidates)
@@ -213,7 +211,7 @@ class MixedEffects(Model):
             return 7 if periods_since_onset(panel, self.threshold) >= _WEEKLY_FROM_DAYS else 1
         return self.block or 1
 
-    def _align(self, panel: Panel, block: int, spare: int = _STEPS) -> Aligned:
+    def _align(self, panel: Panel, block: int, spare: int = 0) -> Aligned:
         return align(panel, self.threshold, block, self.outcome == "cumulative", spare)
 
     def _named(self, panel: Panel) -> int | None:
@@ -270,26 +268,3 @@ def _residuals(aligned: Aligned, result: Followed, effect: np.ndarray) -> np.nda
     errors = aligned.values - effect - result.predicted.mean[..., 0]
     errors[:, :UNSCORED] = np.nan
     return errors / np.sqrt(result.predicted.covariance[..., 0, 0])
-
-
-def _error_sizes(residuals: Float[np.ndarray, "location step"]) -> Float[np.ndarray, " location"]:
-    """The recent root mean square of standardised errors, drawn towards the model's own 1."""
-    seen = np.isfinite(residuals)
-    age = seen[:, ::-1].cumsum(axis=1)[:, ::-1] - 1
-    weights = np.where(seen, 0.5 ** (age / _HALF_LIFE_STEPS), 0)
-    return np.sqrt(((weights * np.nan_to_num(residuals) ** 2).sum(1) + 3) / (weights.sum(1) + 3))
-
-
-def _has_died_out(counts: Float[np.ndarray, " time"], period_days: int) -> bool:
-    return not counts[np.isfinite(counts)][-(14 // period_days) :].any()
-
-
-def _heavy_tailed(
-    errors: Float[np.ndarray, "sample step"], random: np.random.Generator
-) -> Float[np.ndarray, "sample step"]:
-    """Gaussian errors in log counts as Student-t errors in the counts' fourth root.
-
-    On the log scale itself, a t distribution's upper quantiles would be absurd counts.
-    """
-    mixing = random.chisquare(_DEGREES_OF_FREEDOM, (len(errors), 1)) / _DEGREES_OF_FREEDOM
-    return 4 * np.log(np.maximum(1 + errors / np.sqrt(mixing) / 4, 1e-9))

@@ -12,8 +12,8 @@ from jaxkf.learning import inference
 from jaxkf.learning.optimise import maximise
 from jaxkf.learning.parameters import Fixed, Positive, resolve
 from jaxkf.models.base import Uncertainty
-from jaxkf.models.mixed_effects_alignment import Aligned
-from jaxkf.models.mixed_effects_curves import Curves, diffuse_log_likelihood
+from jaxkf.models.mixed_effects.alignment import Aligned
+from jaxkf.models.mixed_effects.curves import Curves, diffuse_log_likelihood
 
 # name: (start, lower bound, upper bound), on the log scale and per step.
 _SEARCH = {
@@ -36,8 +36,8 @@ _standard_errors = eqx.filter_jit(inference.standard_errors)
 def learn_curves(aligned: Aligned, damped: bool) -> tuple[dict[str, np.ndarray], str]:
     """The parameters by name with the likelihood that they reach, and the search's status."""
     data = aligned.for_learning()
-    fixed = _fixed(*data, damped)
-    start = {"population_effect": 0.5} | {name: value for name, (value, _, _) in _SEARCH.items()}
+    fixed = _fixed(data[0], damped)
+    start = {"population_effect": 0.0} | {name: value for name, (value, _, _) in _SEARCH.items()}
     starts = (start | {"shared_variance": start["shared_variance"] * f} for f in _SHARED_FACTORS)
     optima = [
         maximise(diffuse_log_likelihood, _constrain(values, fixed), data, max_steps=400)
@@ -45,8 +45,8 @@ def learn_curves(aligned: Aligned, damped: bool) -> tuple[dict[str, np.ndarray],
     ]
     best = max(optima, key=lambda optimum: float(optimum.log_likelihood))
     curves = jax.device_get(resolve(best.model))
-    # A parameter held at zero is no part of this model, so it is not listed.
-    found = {name: np.asarray(getattr(curves, name)) for name in _FIELDS if fixed.get(name) != 0}
+    # Still exactly zero: a damping that is fixed, or the effect of populations that do not differ.
+    found = {name: np.asarray(value) for name, value in vars(curves).items() if value != 0}
     return found | {"diffuse_log_likelihood": np.asarray(best.log_likelihood)}, best.status
 
 
@@ -61,7 +61,7 @@ def standard_errors(
 ) -> dict[str, Uncertainty]:
     """From the curvature of the likelihood, for the parameters that were learned."""
     data = aligned.for_learning()
-    fixed = _fixed(*data, damped)
+    fixed = _fixed(data[0], damped)
     values = {name: float(shared.get(name, 0.0)) for name in _FIELDS}
     curves = _constrain(values, {name: values[name] for name in fixed})
     found = _standard_errors(diffuse_log_likelihood, curves, data)
@@ -73,14 +73,12 @@ def standard_errors(
     }
 
 
-def _fixed(values: np.ndarray, log_population: np.ndarray, damped: bool) -> dict[str, float]:
-    running = np.isfinite(values)
-    fixed = {} if len(set(log_population[running[:, 0]])) > 1 else {"population_effect": 0.0}
-    if not damped:
-        # The paper's deviations make half a cycle over the longest series.
-        frequency = np.pi / max(running.any(axis=0).sum() - 1, 1)
-        fixed |= {"shared_damping": 0, "deviation_damping": 0, "deviation_frequency": frequency}
-    return fixed
+def _fixed(values: np.ndarray, damped: bool) -> dict[str, float]:
+    if damped:
+        return {}
+    # The paper's deviations make half a cycle over the longest series.
+    frequency = np.pi / max(np.isfinite(values).any(axis=0).sum() - 1, 1)
+    return {"shared_damping": 0, "deviation_damping": 0, "deviation_frequency": frequency}
 
 
 def _constrain(values: Mapping[str, float], fixed: Mapping[str, float]) -> Curves:

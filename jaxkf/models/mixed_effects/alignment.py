@@ -70,7 +70,8 @@ class Aligned:
         for bridged, series in zip(values, self.values[rows], strict=False):
             if len(seen := np.flatnonzero(np.isfinite(series))):
                 bridged[: seen[-1] + 1] = np.interp(np.arange(seen[-1] + 1), seen, series[seen])
-        return values, np.pad(self.log_population[rows], (0, len(values) - len(rows)))
+        sizes = self.log_population[rows] - np.median(self.log_population[rows])
+        return values, np.pad(sizes, (0, len(values) - len(rows)))
 
 
 def align(panel: Panel, threshold: float, block: int, cumulative: bool, spare: int) -> Aligned:
