@@ -110,7 +110,7 @@ def adaptive_start(
     starts = jax.tree.map(lambda leaf: jnp.zeros((window, *leaf.shape), leaf.dtype), state)
     values = jnp.full((window, len(model.observed)), jnp.nan, state.mean.dtype)
     estimate = Gaussian(jnp.log(parameters), jnp.diag(1 / model.stiffness))
-    return AdaptiveBelief(state, estimate, starts, values, starts.covariance, jnp.array(0))
+    return AdaptiveBelief(state, estimate, starts, values, starts.covariance, jnp.zeros((), int))
 
 
 def adaptive_filter(

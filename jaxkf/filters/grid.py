@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxkf.filters.kernels import log_probability, normalise
+from jaxkf.filters.lane_algebra import stored
 from jaxkf.filters.moments import Entry, Moments
 from jaxkf.filters.padding import scan_live
 
@@ -88,12 +89,15 @@ def grid_filter(
         summarise: What to keep of each step's belief. By default, all of it.
     """
 
+    shape = initial.log_weights.shape
+    moving = [axis for axis in range(1, len(shape)) if shape[axis] > 1]
+    arrivals = {axis: _log_arrivals(model.moves[axis - 1], shape, axis) for axis in moving}
+
     # A gradient then stores one belief a step, and not the hundred arrays that lead to it.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def step(before: GridBelief, value: Array) -> tuple[GridBelief, tuple]:
         belief = GridBelief(model.predict(before.moments), before.log_weights)
-        for axis in range(model.moves.size):
-            belief = _move(belief, axis + 1, model.moves[axis])
+        belief = _inherit(belief, arrivals)
         moments, log_density = model.update(belief.moments, value)
         log_weights, log_likelihood = normalise(belief.log_weights + log_density)
         belief = GridBelief(moments, log_weights)
@@ -103,27 +107,47 @@ def grid_filter(
     return GridFiltered(summaries, log_likelihoods, final)
 
 
-def _move(belief: GridBelief, axis: int, chance: Float[Array, ""]) -> GridBelief:
-    """Let one parameter move, and reduce what each cell inherits."""
-    shape = belief.log_weights.shape
+def _log_arrivals(chance: Float[Array, ""], shape: tuple[int, ...], axis: int) -> list[Array]:
+    """The log-chances of the moves into each cell: from below, from itself and from above."""
     size = shape[axis]
-    if size == 1:
-        return belief
     from_below = np.r_[0, 1, np.full(size - 2, 0.5)].astype(chance.dtype)
     chances = (chance * from_below, jnp.full(size, 1 - chance), chance * from_below[::-1])
     along = [size if other == axis else 1 for other in range(len(shape))]
+    return [log_probability(share).reshape(along) for share in chances]
+
+
+def _inherit(belief: GridBelief, arrivals: dict[int, list[Array]]) -> GridBelief:
+    """Let the parameters move, and reduce what each cell inherits."""
+    if len(belief.log_weights) == 1:
+        for axis, log_chances in arrivals.items():
+            belief = jax.tree.map(stored, _merge(_parents(belief, axis, log_chances)))
+        return belief
+    # The survivors are scaled up to the weight of the whole inheritance, but only at the end:
+    # doing so between axes would change which of them are the heaviest.
+    mass = normalise(belief.log_weights, axis=0)[1][None]
+    for axis, log_chances in arrivals.items():
+        belief = _prune(_parents(belief, axis, log_chances))
+        masses = [_neighbour(mass, axis, k - 1) + log_chances[k] for k in range(3)]
+        mass = normalise(jnp.concatenate(masses), axis=0)[1][None]
+    return GridBelief(belief.moments, normalise(belief.log_weights, axis=0)[0] + mass)
+
+
+def _parents(belief: GridBelief, axis: int, log_chances: list[Array]) -> list[GridBelief]:
+    """What arrives in each cell from below, from itself and from above."""
     parents = []
-    for offset, share in zip((-1, 0, 1), chances, strict=True):
-        parent = jax.tree.map(lambda leaf, by=offset: _neighbour(leaf, axis, by), belief)
-        log_share = log_probability(share).reshape(along)
-        parents.append(GridBelief(parent.moments, parent.log_weights + log_share))
-    return _merge(parents) if shape[0] == 1 else _prune(parents)
+    for offset, log_chance in zip((-1, 0, 1), log_chances, strict=True):
+        parent = jax.tree.map(functools.partial(_neighbour, axis=axis, offset=offset), belief)
+        parents.append(GridBelief(parent.moments, parent.log_weights + log_chance))
+    return parents
 
 
 def _neighbour(array: Array, axis: int, offset: int) -> Array:
     """Each cell's neighbour's value. Beyond an edge it is a zero that gets no weight."""
-    padding = [(-offset, offset, 0) if other == axis else (0, 0, 0) for other in range(array.ndim)]
-    return jax.lax.pad(array, jnp.zeros((), array.dtype), padding)
+    padding = [(1, 1) if other == axis else (0, 0) for other in range(array.ndim)]
+    start = 1 + offset
+    return jax.lax.slice_in_dim(
+        stored(jnp.pad(array, padding)), start, start + array.shape[axis], 1, axis
+    )
 
 
 def _merge(parents: list[GridBelief]) -> GridBelief:
@@ -149,7 +173,7 @@ def _merge(parents: list[GridBelief]) -> GridBelief:
 
 
 def _prune(parents: list[GridBelief]) -> GridBelief:
-    """The heaviest of each cell's inheritance, scaled up to the weight of all of it."""
+    """The heaviest of each cell's inheritance."""
     kept = parents[0].log_weights.shape[0]
     pool = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parents)
     # Ranking by comparisons is much faster than sorting so few, and ties go to the earlier one.
@@ -157,6 +181,4 @@ def _prune(parents: list[GridBelief]) -> GridBelief:
     tied = (weights[:, None] == weights[None]) & (place[:, None] < place[None])
     rank = ((weights[:, None] > weights[None]) | tied).sum(axis=0)
     order = jnp.where(rank[:, None] == place[None, :kept], place[:, None], 0).sum(axis=0)
-    survivors = jax.tree.map(lambda leaf: jnp.take_along_axis(leaf, order, axis=0), pool)
-    mass = normalise(pool.log_weights, axis=0)[1]
-    return GridBelief(survivors.moments, normalise(survivors.log_weights, axis=0)[0] + mass[None])
+    return jax.tree.map(lambda leaf: jnp.take_along_axis(leaf, order, axis=0), pool)

@@ -1,7 +1,7 @@
 """From a panel of counts to the daily levels that a compartment model observes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import accumulate
 
 import numpy as np
@@ -28,7 +28,6 @@ class Outbreak:
         period_days: The days from one column to the next. Levels are NaN in between.
         levels: Active, recovered and dead. Day 0 always has the first two.
         imputed: Whether the recoveries, and so the active cases, are worked out from new cases.
-        counts_deaths: Whether the panel's values are the deaths, not the new cases.
         counts: The panel's values.
     """
 
@@ -38,53 +37,47 @@ class Outbreak:
     period_days: int
     levels: Float[np.ndarray, "day 3"]
     imputed: bool
-    counts_deaths: bool
     counts: Series
 
 
-def outbreaks(
-    panel: Panel, infectious_days: float, *, cleaned: bool, with_deaths: bool
-) -> Iterator[Outbreak]:
+def outbreaks(panel: Panel, infectious_days: float, *, cleaned: bool) -> Iterator[Outbreak]:
     """Each location of a panel that has a population and at least one count for all of them.
 
-    The panel's compartments are used where its values are their new cases or, if `with_deaths`,
-    their deaths. Any other count, such as admissions, is taken as an epidemic of its own.
+    The panel's compartments are used where its values are their new cases. Any other count,
+    such as deaths or admissions, is taken as an epidemic of its own.
     """
     assert panel.population is not None
     absent = np.full(panel.values.shape, np.nan)
     active, recovered, dead = (
         panel.compartments.get(name, absent) for name in ("active", "recovered", "dead")
     )
-    confirmed = panel.compartments.get("confirmed", active + recovered + np.nan_to_num(dead))
+    died = np.nan_to_num([_carried(row) for row in dead])
+    confirmed = panel.compartments.get("confirmed", active + recovered + died)
     if "recovered" not in panel.compartments:
-        recovered = confirmed - active - np.nan_to_num(dead)
-    new_cases, new_deaths = (_increments(panel, level, cleaned) for level in (confirmed, dead))
+        recovered = confirmed - active - died
+    new_deaths = _increments(panel, dead, cleaned)
+    period, totals = panel.period_days, panel.cumulative and not cleaned
 
     for row, name in enumerate(panel.locations):
         counts = panel.values[row]
-        own = _close_gaps(counts) if panel.cumulative and not cleaned else counts
-        kind = _counted(own, cases=confirmed[row], deaths=dead[row], other=recovered[row])
-        counts_deaths = with_deaths and kind == "deaths" and np.isfinite(new_cases[row]).any()
-        related = kind == "cases" or counts_deaths
-        cases = new_cases[row] if counts_deaths else own
-        deaths = own if counts_deaths else new_deaths[row] if related and with_deaths else absent[0]
-        imputed = not (related and _reported(recovered[row], confirmed[row], panel.period_days))
+        cases = _close_gaps(counts) if totals else counts
+        related = _adds_up(cases, confirmed[row]) and died[row, -1] < np.nanmax(confirmed[row])
+        imputed = not (related and _reported(recovered[row], confirmed[row], period))
         if imputed:
-            if cleaned and panel.period_days == 1:
+            deaths = new_deaths[row] if related else absent[row]
+            if cleaned and period == 1:
                 cases, deaths = (without_weekdays(x, weekday_effects(x)) for x in (cases, deaths))
-            opening = cases[np.isfinite(cases)][0] if panel.cumulative and not cleaned else None
-            levels = _impute(cases, deaths, panel.period_days, infectious_days, opening)
+            levels = _impute(cases, deaths, period, infectious_days, opens_with_total=totals)
         else:
             total = _retrace(confirmed[row], cases) if cleaned else confirmed[row]
-            ill = np.maximum(total - recovered[row] - np.nan_to_num(_carried(dead[row])), 0)
+            ill = np.maximum(total - recovered[row] - died[row], 0)
             levels = np.stack([ill, recovered[row], dead[row]], axis=1)
-        start = int(np.argmax(levels[:, 0] > 0 if (levels[:, 0] > 0).any() else levels[:, 0] == 0))
-        daily = np.full(((len(counts) - 1 - start) * panel.period_days + 1, 3), np.nan)
-        daily[:: panel.period_days] = levels[start:]
-        population = float(panel.population[row])
-        yield Outbreak(
-            name, population, start, panel.period_days, daily, imputed, counts_deaths, counts
-        )
+        begun = levels[:, 0] > 0
+        # The filter needs a day after the one that it starts from.
+        start = int(np.argmax(begun if begun[:-1].any() else np.isfinite(levels[:, 0])))
+        daily = np.full(((len(counts) - 1 - start) * period + 1, 3), np.nan)
+        daily[::period] = levels[start:]
+        yield Outbreak(name, float(panel.population[row]), start, period, daily, imputed, counts)
 
 
 def _increments(panel: Panel, levels: np.ndarray, cleaned: bool) -> np.ndarray:
@@ -94,7 +87,9 @@ def _increments(panel: Panel, levels: np.ndarray, cleaned: bool) -> np.ndarray:
     steps[np.isnan(levels)] = np.nan
     if not cleaned:
         return np.stack([_close_gaps(row) for row in steps])
-    return clean(replace(panel, values=steps, cumulative=True, treatments=(), vintages={})).values
+    return clean(
+        Panel(panel.locations, panel.dates, steps, panel.period_days, cumulative=True)
+    ).values
 
 
 def _carried(level: Series) -> Series:
@@ -119,22 +114,20 @@ def _bridged(counts: Series) -> Series:
     return np.interp(np.arange(counts.size), known, counts[known])
 
 
-def _counted(counts: Series, **levels: Series) -> str | None:
-    """The name of the level that `counts` add up to, allowing for what cleaning changed."""
-    total, misfits = np.cumsum(_bridged(counts)), {}
-    for name, level in levels.items():
-        both = np.isfinite(level) & np.isfinite(counts)
-        if both.any():
-            ours, theirs = total[both] - total[both][0], level[both] - level[both][0]
-            misfits[name] = np.abs(ours - theirs).sum() / (np.abs(theirs).sum() + 1)
-    return min((name for name in misfits if misfits[name] < 0.6), key=misfits.get, default=None)  # type: ignore[arg-type]
+def _adds_up(counts: Series, level: Series) -> bool:
+    """Whether `counts` are the steps of `level`, allowing for what cleaning changed."""
+    both = np.isfinite(level) & np.isfinite(counts)
+    if not both.any():
+        return False
+    ours, theirs = (total[both] - total[both][0] for total in (np.cumsum(_bridged(counts)), level))
+    return bool(np.abs(ours - theirs).sum() <= 0.6 * np.abs(theirs).sum())
 
 
 def _reported(recovered: Series, confirmed: Series, period_days: int) -> bool:
     """Whether recoveries are still being counted."""
     recent = slice(-_STALE_DAYS // period_days - 1, None)
     both = np.isfinite(recovered[recent] + confirmed[recent])
-    if not both.any():
+    if both.sum() < 2:
         return False
     recovered, confirmed = recovered[recent][both], confirmed[recent][both]
     return bool(recovered[-1] > recovered[0] or recovered[-1] > 0.8 * confirmed[-1])
@@ -154,22 +147,17 @@ def _retrace(reported: Series, cleaned: Series) -> Series:
 
 
 def _impute(
-    cases: Series, deaths: Series, period_days: int, infectious_days: float, opening: float | None
+    cases: Series, deaths: Series, period_days: int, infectious_days: float, opens_with_total: bool
 ) -> Float[np.ndarray, "time 3"]:
-    """Levels at which a fixed share of the active recover each day.
-
-    `opening` is the first count, if that is a total so far and not one period's cases.
-    """
+    """Levels at which a fixed share of the active recover each day."""
     first, last = np.flatnonzero(np.isfinite(cases))[[0, -1]]
     new = _bridged(cases)[first : last + 1]
     dying = _bridged(deaths)[first : last + 1]
     # The data may open in mid-epidemic, so the past is taken to have looked like the next week.
     week = new[1 : 1 + max(7 // period_days, 1)] if new.size > 1 else new
     ill = max(week.mean(), 0) / period_days * infectious_days
-    if opening is not None:
-        ill = min(ill, max(opening, 0))
-    elif new[0] <= 0:
-        ill = 0.0
+    if opens_with_total or new[0] <= 0:
+        ill = min(ill, max(new[0], 0))
     kept = 1 - 1 / infectious_days
     arrived = (kept ** np.arange(period_days)).mean() * (new - dying)
     left = kept**period_days

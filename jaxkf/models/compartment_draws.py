@@ -9,7 +9,9 @@ Members = Float[np.ndarray, " member"]
 
 _RECENT_DAYS = 84
 # Members differ in how fast they drift, which gives the steps Student's tails.
-_TAIL_DEGREES = 5
+_TAIL_DEGREES = 4
+# The detected share wanders more slowly than transmission, and is already uncertain at the origin.
+_SHARE_OF_DRIFT, _HEAD_START = 0.6, 7
 
 
 def draw(
@@ -38,7 +40,20 @@ def step_sizes(
         np.abs(logs[7:] - logs[:-7]).mean() * np.sqrt(np.pi / 2 / 7) if logs.size > 14 else drift
     )
     size = np.sqrt(drift * np.clip(lately, drift / 4, drift * 4))
-    return size * np.sqrt((_TAIL_DEGREES - 2) / rng.chisquare(_TAIL_DEGREES, members))
+    return size * _pace(members, rng)
+
+
+def detected_share(
+    drift: float, days: int, members: int, rng: np.random.Generator
+) -> Float[np.ndarray, "member day"]:
+    """The share of cases that are counted, relative to now, as testing and holidays change it."""
+    steps = _SHARE_OF_DRIFT * drift * rng.standard_normal((members, _HEAD_START + days))
+    logs = np.cumsum(steps, axis=1)[:, _HEAD_START:] * _pace(members, rng)[:, None]
+    return np.exp(np.clip(logs, -3, 3))
+
+
+def _pace(members: int, rng: np.random.Generator) -> Members:
+    return np.sqrt((_TAIL_DEGREES - 2) / rng.chisquare(_TAIL_DEGREES, members))
 
 
 def wander(rate: Members, steps: Members, rng: np.random.Generator) -> Members:
@@ -46,6 +61,18 @@ def wander(rate: Members, steps: Members, rng: np.random.Generator) -> Members:
     return np.minimum(rate * np.exp(steps * rng.standard_normal(rate.size)), 10)
 
 
-def eased(infection_rate: Members, reproduction: Members, damping: float) -> Members:
-    """The infection rate after a day of people's response to a growing epidemic."""
-    return infection_rate * np.maximum(reproduction, 1) ** -damping
+def limited(growth: Members, limit: float) -> Members:
+    """Slow growth and any decline nearly as they are, and fast growth as almost `limit`."""
+    return growth * limit / (np.maximum(growth, 0) + limit)
+
+
+def eased(infection_rate: Members, growth: Members, limit: float | None) -> Members:
+    """The infection rate after a day in which the active cases grew by the share `growth`.
+
+    It falls so that new infections grow only by the limited share, and so a jump in the data is
+    not compounded for weeks.
+    """
+    if limit is None:
+        return infection_rate
+    growth = np.maximum(growth, 0)
+    return infection_rate * (1 + limited(growth, limit)) / (1 + growth)

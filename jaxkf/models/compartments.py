@@ -4,7 +4,7 @@ import zlib
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -14,8 +14,10 @@ from scipy.special import ndtri
 
 from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError
+from jaxkf.learning.devices import take
 from jaxkf.models.base import QUANTILE_LEVELS, Band, Estimates, Model, Prediction, Tracking
 from jaxkf.models.compartment_data import Outbreak, outbreaks
+from jaxkf.models.compartment_draws import detected_share
 from jaxkf.models.compartment_reports import report
 from jaxkf.progress import progress
 
@@ -50,22 +52,21 @@ class CompartmentModel(Model):
         infectious_days: The mean time to recovery, where recoveries must be imputed.
         members: The size of the forecast ensemble.
         drift: The typical daily step of the log infection rate in a forecast.
-        damping: The share of a positive log reproduction number that a forecast sheds each day.
+        growth_limit: The daily growth that a forecast's transmission eases to stay under.
         reporting_noise: Whether forecasts of counts add the data's weekday pattern and scatter.
     """
 
-    has_deaths: ClassVar[bool]
     infectious_days: float = 14.0
     members: int = 2000
-    drift: float = 0.05
-    damping: float = 0.02
+    drift: float = 0.11
+    growth_limit: float | None = 0.06
     reporting_noise: bool = True
 
     def __post_init__(self) -> None:
         self.require(self.infectious_days > 1, "infectious_days", "more than 1")
         self.require(self.members >= 2, "members", "at least 2")
         self.require(0 <= self.drift <= 1, "drift", "between 0 and 1")
-        self.require(0 <= self.damping <= 1, "damping", "between 0 and 1")
+        self.require(self.growth_limit is None or self.growth_limit > 0, "growth_limit", "positive")
 
     def require(self, valid: bool, setting: str, expected: str) -> None:
         """Refuse a setting that is out of range."""
@@ -97,20 +98,21 @@ class CompartmentModel(Model):
 
     def statuses(self, panel: Panel) -> tuple[str, ...]:
         """For each location "ok", or why it cannot be filtered."""
-        if panel.population is None or not (panel.population > 0).any():
+        if panel.population is None or not (np.asarray(panel.population) > 0).any():
             raise InputError(
                 f"The {self.name} model needs each location's population, and none is known. "
                 "Give them with --population FILE (population= in Python), or choose another model."
             )
-        totals = np.nansum(panel.values, axis=1)
+        totals, people = np.nansum(panel.values, axis=1), np.asarray(panel.population, float)
         problems = {
-            "no population; give one with --population": ~(panel.population > 0),
+            "no population; give one with --population": ~(people > 0),
             "too few observations": panel.observations < self.minimum_length(panel),
-            "more cases than people; check the population": totals >= panel.population,
+            "more cases than people; check the population": totals >= people,
         }
         return tuple(np.select(list(problems.values()), list(problems), "ok").tolist())
 
-    def track(self, panel: Panel, estimates: Estimates) -> Tracking:
+    def track(self, panel: Panel, estimates: Estimates, level: float = 0.95) -> Tracking:
+        """Filter the panel. The bands hold the share `level` of each quantity's belief."""
         shape = panel.values.shape
         log_likelihood, residuals = np.full(shape[0], np.nan), np.full(shape, np.nan)
         bands: dict[str, np.ndarray] = {}
@@ -123,7 +125,7 @@ class CompartmentModel(Model):
             for name, (mean, deviation) in course.states.items():
                 if name not in bands:
                     bands[name] = np.full((3, *shape), np.nan)
-                bands[name][:, row, columns] = positive_band(mean[days], deviation[days])
+                bands[name][:, row, columns] = _band(mean[days], deviation[days], level)
             if course.residuals is not None:
                 residuals[row, columns] = course.residuals[days]
             if outbreak.imputed:
@@ -148,7 +150,10 @@ class CompartmentModel(Model):
         quantiles = np.full((len(panel.locations), horizon, QUANTILE_LEVELS.size), np.nan)
         members = max(samples, self.members)
         for row, outbreak, ensemble, rng in self._ahead(panel, estimates, horizon, members, key):
-            daily = ensemble["expected" if self.reporting_noise else "counts"]
+            daily = ensemble["counts"]
+            if self.reporting_noise:
+                share = detected_share(self.drift, daily.shape[1], members, rng)
+                daily = ensemble["expected"] * share
             counts = daily.reshape(members, horizon, panel.period_days).sum(axis=2)
             if self.reporting_noise:
                 counts = report(counts, outbreak.counts, panel.period_days, rng)
@@ -156,16 +161,21 @@ class CompartmentModel(Model):
             quantiles[row] = np.quantile(counts, QUANTILE_LEVELS, axis=0).T
         return Prediction(paths, quantiles)
 
+    def slabs(self, panel: Panel) -> Iterator[tuple[np.ndarray, list[Outbreak]]]:
+        """The rows that can be filtered and their outbreaks, a bounded number at a time."""
+        rows = np.flatnonzero(np.array(self.statuses(panel)) == "ok")
+        for at in range(0, rows.size, _SLAB):
+            slab = rows[at : at + _SLAB]
+            yield slab, self.outbreaks(panel.select(panel.locations[row] for row in slab))
+
     def _filtered(
         self, panel: Panel, estimates: Estimates
     ) -> Iterator[tuple[int, Outbreak, PyTree]]:
-        rows = np.flatnonzero(np.array(self.statuses(panel)) == "ok")
-        with progress("Filtering", rows.size) as advance:
-            for at in range(0, rows.size, _SLAB):
-                slab = rows[at : at + _SLAB]
-                group = self.outbreaks(panel.select(panel.locations[row] for row in slab))
-                local = {name: values[slab] for name, values in estimates.local.items()}
-                for found in zip(slab, group, self.filter(group, local), strict=True):
+        with progress("Filtering", len(panel.locations)) as advance:
+            for slab, group in self.slabs(panel):
+                with jax.enable_x64(True):
+                    filtered = self.filter(group, take(estimates.local, slab))
+                for found in zip(slab, group, filtered, strict=True):
                     yield found
                     advance(1)
 
@@ -182,8 +192,7 @@ class CompartmentModel(Model):
 
     def outbreaks(self, panel: Panel) -> list[Outbreak]:
         """The levels that the filter sees, for a prepared panel whose statuses are all "ok"."""
-        days, deaths = self.infectious_days, self.has_deaths
-        return list(outbreaks(panel, days, cleaned=self.clean, with_deaths=deaths))
+        return list(outbreaks(panel, self.infectious_days, cleaned=self.clean))
 
 
 class _Fitted(Protocol):
@@ -219,18 +228,17 @@ def forecast_compartments(
     dates = panel.dates[-1] + pd.to_timedelta(steps * panel.period_days, "D")
     columns = ["location", "date", "horizon", "state", "mean", "median", "lower", "upper"]
     rows: list[tuple] = []
-    with jax.enable_x64(True):
-        ahead = model._ahead(panel, fit.estimates, horizon, model.members, jax.random.key(seed))
-        for _, outbreak, ensemble, _ in ahead:
-            for state in (name for name in ensemble if name not in ("counts", "expected")):
-                draws = ensemble[state][:, steps * panel.period_days - 1]
-                ends = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
-                for date, step, *values in zip(dates, steps, draws.mean(0), *ends, strict=True):
-                    rows.append((outbreak.name, date, step, state, *values))
+    ahead = model._ahead(panel, fit.estimates, horizon, model.members, jax.random.key(seed))
+    for _, outbreak, ensemble, _ in ahead:
+        for state in (name for name in ensemble if name not in ("counts", "expected")):
+            draws = ensemble[state][:, steps * panel.period_days - 1]
+            ends = np.quantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
+            for date, step, *values in zip(dates, steps, draws.mean(axis=0), *ends, strict=True):
+                rows.append((outbreak.name, date, step, state, *values))
     return pd.DataFrame(rows, columns=columns)
 
 
-def positive_band(mean: Daily, deviation: Daily, level: float = 0.95) -> tuple[Daily, Daily, Daily]:
+def _band(mean: Daily, deviation: Daily, level: float) -> tuple[Daily, Daily, Daily]:
     """A mean and its interval as a gamma variable, by Wilson and Hilferty's cube root."""
     z = ndtri((1 + level) / 2)
     # Beyond this relative spread the approximation fails, and a normal's upper end takes over.

@@ -15,12 +15,12 @@ from jaxkf.filters.types import Gaussian
 from jaxkf.learning.one_kernel import map_one_kernel
 from jaxkf.models.base import Estimates
 from jaxkf.models.compartment_data import Outbreak
-from jaxkf.models.compartment_draws import draw, draw_flow, eased, step_sizes, wander
+from jaxkf.models.compartment_draws import draw, draw_flow, eased, limited, step_sizes, wander
 from jaxkf.models.compartments import CompartmentModel, Course, Ensemble, padded, unpadded
 from jaxkf.models.seird_filter import COMPARTMENTS, RATES, SeirdDynamics, seird_filter
 
 _PAPER_INCUBATION = {"us": 0.2, "wuhan": 0.33}
-_LOWER, _UPPER = (1e-3, 1e-4, 1e-6), (5.0, 0.5, 0.5)
+_LOWER = (1e-3, 1e-4, 1e-6)
 # Newton's method converges quadratically, so the error after a step this small is about 1e-4.
 _TOLERANCE = 0.01
 
@@ -63,21 +63,22 @@ class Seird(CompartmentModel):
     Attributes:
         incubation_rate: The share of the exposed who become active each day.
         window: The days that each estimate draws on, and never less than two periods.
-        stiffness: The precision of a log rate's change from one estimate to the next.
+        stiffness: The precision of a log rate's change in a day.
         initial_rates: The first guess at the rates of infection, recovery and death.
+        highest_rates: The most that each of them may be.
         observation_noise: A reported level's variance, as a multiple of the level.
         flow_noise: The relative standard deviation of a day's flows, beyond Poisson noise.
         rate_uncertainty: Whether a forecast's members draw their rates around the estimate.
     """
 
     name: ClassVar[str] = "seird"
-    has_deaths: ClassVar[bool] = True
-    incubation_rate: float = 0.2
+    incubation_rate: float = 0.33
     window: int = 7
-    stiffness: float = 50.0
+    stiffness: float = 15.0
     initial_rates: tuple[float, float, float] = (0.15, 0.05, 0.002)
+    highest_rates: tuple[float, float, float] = (1.0, 0.5, 0.5)
     observation_noise: float = 0.1
-    flow_noise: float = 0.3
+    flow_noise: float = 0.45
     rate_uncertainty: bool = True
 
     def __post_init__(self) -> None:
@@ -85,9 +86,11 @@ class Seird(CompartmentModel):
         self.require(0 < self.incubation_rate <= 1, "incubation_rate", "above 0 and at most 1")
         self.require(self.window >= 2, "window", "at least 2 days")
         self.require(self.stiffness > 0, "stiffness", "positive")
-        rates = np.asarray(self.initial_rates)
-        valid = rates.shape == (3,) and bool(((rates >= _LOWER) & (rates <= _UPPER)).all())
-        self.require(valid, "initial_rates", f"three rates between {_LOWER} and {_UPPER}")
+        top, rates = np.asarray(self.highest_rates), np.asarray(self.initial_rates)
+        valid = top.shape == (3,) and bool((top > _LOWER).all()) and top[1] + top[2] <= 1
+        self.require(valid, "highest_rates", f"above {_LOWER}, the last two summing to at most 1")
+        valid = rates.shape == (3,) and bool(((rates >= _LOWER) & (rates <= top)).all())
+        self.require(valid, "initial_rates", f"between {_LOWER} and highest_rates")
         self.require(self.observation_noise > 0, "observation_noise", "positive")
         self.require(self.flow_noise >= 0, "flow_noise", "0 or more")
 
@@ -103,11 +106,12 @@ class Seird(CompartmentModel):
             window=7,
             stiffness=1.0,
             initial_rates=(0.3, 0.02, 0.02),
+            highest_rates=(5.0, 0.5, 0.5),
             observation_noise=1.0,
             flow_noise=0.3,
             rate_uncertainty=False,
             drift=0.0,
-            damping=0.0,
+            growth_limit=None,
             reporting_noise=False,
         )
 
@@ -124,15 +128,15 @@ class Seird(CompartmentModel):
         reported = np.array([not outbreak.imputed for outbreak in group])
         flow_noise, rates = self.flow_noise * each(1, 1, 1, 1), each(*self.initial_rates)
         flow_noise[:, 2] *= reported
-        rates[~reported, 1] = min(1 / self.infectious_days, _UPPER[1])
+        rates[~reported, 1] = min(1 / self.infectious_days, self.highest_rates[1])
         rates[[np.isnan(outbreak.levels[:, 2]).all() for outbreak in group], 2] = _LOWER[2]
         first = np.maximum(np.nan_to_num([outbreak.levels[0] for outbreak in group]), 0)
         # Imputed levels start in a steady state. Otherwise the exposed are guessed to be as many.
         exposed = first[:, 0] * np.where(reported, 1, rates[:, 1] / self.incubation_rate)
         dynamics = SeirdDynamics(
             lower=each(*_LOWER),
-            upper=each(*_UPPER),
-            stiffness=self.stiffness * each(1, 1, 1),
+            upper=each(*self.highest_rates),
+            stiffness=self.stiffness / group[0].period_days * each(1, 1, 1),
             observed=(1, 2, 3),
             tolerance=_TOLERANCE,
             population=np.array([outbreak.population for outbreak in group]),
@@ -159,12 +163,8 @@ class Seird(CompartmentModel):
         reproduction = susceptible * rates[:, 0] / leaving
         slopes = rates / np.c_[rates[:, 0], -leaving, -leaving]  # Of log R by the log rates.
         variance = np.einsum("ti,tij,tj->t", slopes, filtered.log_rates.covariance, slopes)
-        if outbreak.counts_deaths:
-            spread = np.hypot(level_sd[:, 1], levels[:, 1] * log_sd[:, 2])
-            trend = rates[:, 2] * levels[:, 1], rates[:, 2] * spread
-        else:
-            trend = self.incubation_rate * levels[:, 0], self.incubation_rate * level_sd[:, 0]
-        states = {"trend": (outbreak.period_days * trend[0], outbreak.period_days * trend[1])}
+        onsets = outbreak.period_days * self.incubation_rate
+        states = {"trend": (onsets * levels[:, 0], onsets * level_sd[:, 0])}
         states |= {name: (levels[:, k], level_sd[:, k]) for k, name in enumerate(COMPARTMENTS)}
         states |= {name: (rates[:, k], rates[:, k] * log_sd[:, k]) for k, name in enumerate(RATES)}
         states["reproduction_number"] = reproduction, reproduction * np.sqrt(variance)
@@ -186,7 +186,13 @@ class Seird(CompartmentModel):
         beta, gamma, mu = np.tile(estimates[-1][:, None], members)
         if self.rate_uncertainty:
             logs = draw(filtered.log_rates, -1, members, rng)
-            beta, gamma, mu = np.exp(np.minimum(logs, np.log(_UPPER)[:, None]))
+            beta, gamma, mu = np.exp(np.minimum(logs, np.log(self.highest_rates)[:, None]))
+        if self.growth_limit is not None:
+            # An estimate that chased a jump overshoots, and would multiply the exposed at once.
+            turnover = beta * (1 - (exposed + active + recovered + dead) / population) * active
+            turnover = np.maximum(turnover / (exposed + 1), self.incubation_rate)
+            growth = limited(turnover - self.incubation_rate, self.growth_limit)
+            beta = beta * (self.incubation_rate + growth) / turnover
         beta_steps = step_sizes(estimates[:, 0], self.drift, members, rng)
         mu_steps = step_sizes(estimates[:, 2], self.drift, members, rng)
         history = []
@@ -200,12 +206,18 @@ class Seird(CompartmentModel):
             deaths = draw_flow(means[3], active - recoveries, rng)
             exposed, active = exposed + infections - onsets, active + onsets - recoveries - deaths
             recovered, dead = recovered + recoveries, dead + deaths
-            beta = wander(eased(beta, spread / (gamma + mu), self.damping), beta_steps, rng)
+            growth = _growth_rate(spread, self.incubation_rate, gamma + mu)
+            beta = wander(eased(beta, growth, self.growth_limit), beta_steps, rng)
             mu = wander(mu, mu_steps, rng)
-            counted = (deaths, means[3]) if outbreak.counts_deaths else (onsets, means[1])
-            history.append((*counted, exposed, active, recovered, dead, beta, gamma, mu))
+            history.append((onsets, means[1], exposed, active, recovered, dead, beta, gamma, mu))
         names = ("counts", "expected", *COMPARTMENTS, *RATES)
         ensemble = dict(zip(names, np.array(history).transpose(1, 2, 0), strict=True))
         if np.isnan(outbreak.levels[:, 2]).all():
             del ensemble["dead"], ensemble["death_rate"]
         return ensemble
+
+
+def _growth_rate(infection: np.ndarray, incubation: float, leaving: np.ndarray) -> np.ndarray:
+    """The daily growth that the exposed and the active settle to under these rates."""
+    root = np.sqrt((incubation - leaving) ** 2 + 4 * incubation * infection)
+    return (root - incubation - leaving) / 2

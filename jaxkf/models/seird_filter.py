@@ -26,6 +26,21 @@ RATES = ("infection_rate", "recovery_rate", "death_rate")
 STOICHIOMETRY = np.array([[1, 0, 0, 0], [-1, 1, 0, 0], [0, -1, 1, 0], [0, -1, 0, 1]])
 
 
+def seird_step(state: State, rates: Parameters, incubation: Array, population: Array) -> State:
+    """The state a day later, without noise."""
+    infections, onsets, recoveries, deaths = _flows(state, rates, incubation, population)
+    return state + jnp.stack(
+        [infections - onsets, onsets - recoveries - deaths, recoveries, deaths]
+    )
+
+
+def _flows(state: State, rates: Parameters, incubation: Array, population: Array) -> list[Array]:
+    exposed, active, recovered, dead = state
+    susceptible = 1 - (exposed + active + recovered + dead) * (1 / population)
+    infections = rates[0] * susceptible * active
+    return [infections, incubation * exposed, rates[1] * active, rates[2] * active]
+
+
 class SeirdDynamics(AdaptiveModel):
     """One day of an epidemic. `observed` is (1, 2, 3), for active, recovered and dead.
 
@@ -44,20 +59,11 @@ class SeirdDynamics(AdaptiveModel):
     flow_noise: Float[Array, " 4"]
     person: Float[Array, ""] | float = 1.0
 
-    def flows(self, state: State, rates: Parameters) -> tuple[Array, Array, Array, Array]:
-        """A day's infections, onsets, recoveries and deaths."""
-        exposed, active, recovered, dead = state
-        susceptible = 1 - (exposed + active + recovered + dead) * (1 / self.population)
-        infections = rates[0] * susceptible * active
-        return infections, self.incubation_rate * exposed, rates[1] * active, rates[2] * active
-
     def transition(self, state: State, parameters: Parameters) -> State:
-        infections, onsets, recoveries, deaths = self.flows(state, parameters)
-        net = [infections - onsets, onsets - recoveries - deaths, recoveries, deaths]
-        return state + jnp.stack(net)
+        return seird_step(state, parameters, self.incubation_rate, self.population)
 
     def process_noise(self, state: State, parameters: Parameters) -> Float[Array, "4 4"]:
-        flows = jnp.abs(jnp.stack(self.flows(state, parameters)))
+        flows = jnp.abs(jnp.stack(_flows(state, parameters, self.incubation_rate, self.population)))
         variances = self.person * (self.person + flows) + (self.flow_noise * flows) ** 2
         effects = (STOICHIOMETRY[:, :, None] * STOICHIOMETRY[:, None, :]).astype(flows.dtype)
         return (variances[:, None, None] * effects).sum(axis=0)

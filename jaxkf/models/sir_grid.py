@@ -1,26 +1,22 @@
 """The SIR model with rates on a grid, after Gaglione et al. (2020)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array, Float
 
 from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError, choices
 from jaxkf.learning.devices import take
 from jaxkf.learning.one_kernel import map_one_kernel
-from jaxkf.models.base import Estimates
+from jaxkf.models.base import Estimates, Uncertainty
 from jaxkf.models.compartment_data import Outbreak
 from jaxkf.models.compartment_draws import draw, draw_flow, eased, step_sizes, wander
 from jaxkf.models.compartments import CompartmentModel, Course, Ensemble, padded, unpadded
-from jaxkf.models.sir_grid_filter import SirDynamics, SirSummary, sir_filter
+from jaxkf.models.sir_grid_filter import FilterSir, SirDynamics, SirProblem, SirSummary
+from jaxkf.models.sir_grid_learning import SETTINGS, learn_settings, setting_errors
 from jaxkf.models.sir_grid_slope import Slope, adaptive_slope
-
-_PARAMETERS = ("observation_noise", "flow_noise", "infection_move", "recovery_move")
 
 # name: (infection grid's top, its prior, recovery grid's top, its prior, observation noise)
 _PAPER = {
@@ -28,28 +24,6 @@ _PAPER = {
     "us": (0.5, (0.35, 0.08), 0.05, (0.015, 0.008), 2000.0),
     "synthetic": (0.6, (0.4, 0.1), 0.2, (0.1, 0.04), 50.0),
 }
-
-
-class SirProblem(NamedTuple):
-    """All that the filter needs for one location, or with a leading axis for many."""
-
-    dynamics: SirDynamics
-    first: Float[np.ndarray, "*location 2"]
-    prior: Float[np.ndarray, "*location 2 2"]  # The means of (gamma, beta), then their spreads.
-    levels: Float[np.ndarray, "*location day 2"]
-    live: np.ndarray
-
-
-class FilterSir(eqx.Module):
-    """Filter one problem, giving each day's summary and log-likelihood."""
-
-    components: int = eqx.field(static=True)
-
-    def __call__(self, problem: SirProblem) -> tuple[SirSummary, Array]:
-        dynamics, first, prior, levels, live = jax.tree.map(jax.numpy.asarray, problem)
-        initial = dynamics.start(first, prior[0], prior[1], self.components)
-        result = sir_filter(dynamics, initial, levels, live)
-        return result.summaries, result.log_likelihoods
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +46,6 @@ class SirGrid(CompartmentModel):
     """
 
     name: ClassVar[str] = "sir-grid"
-    has_deaths: ClassVar[bool] = False
     infection_grid: tuple[float, float, int] = (0.004, 1.0, 40)
     recovery_grid: tuple[float, float, int] = (0.002, 0.3, 16)
     geometric: bool = True
@@ -81,7 +54,7 @@ class SirGrid(CompartmentModel):
     infection_move: float = 0.4
     recovery_move: float = 0.1
     observation_noise: float = 0.3
-    flow_noise: float = 0.25
+    flow_noise: float = 0.3
     components: int = 1
     slope: bool = False
     learn_noise: bool = False
@@ -125,33 +98,53 @@ class SirGrid(CompartmentModel):
             slope=True,
             members=20_000,
             drift=0.0,
-            damping=0.0,
+            growth_limit=None,
             reporting_noise=False,
         )
 
     def learn(self, panel: Panel, previous: Estimates | None = None) -> Estimates:
-        status = np.array(self.statuses(panel), dtype=object)
-        local = {name: np.full(status.size, float(getattr(self, name))) for name in _PARAMETERS}
-        if self.learn_noise and (status == "ok").any():
-            from jaxkf.models.sir_grid_learning import learn_noise  # It imports this module.
-
-            usable = np.flatnonzero(status == "ok")
-            group = self.outbreaks(panel.select(panel.locations[row] for row in usable))
-            for rows, problems in self.problems(group, take(local, usable)):
-                learned, status[usable[rows]] = learn_noise(problems)
+        status, local = np.array(self.statuses(panel), dtype=object), {}
+        if self.learn_noise:
+            local = {name: np.full(status.size, np.nan) for name in SETTINGS}
+            for rows, problems in self._batches(panel, {}):
+                learned, status[rows] = learn_settings(problems)
                 for name, values in learned.items():
-                    local[name][usable[rows]] = values
-        return Estimates(panel.locations, tuple(status), local)
+                    local[name][rows] = values
+        kept = {name: values for name, values in local.items() if np.isfinite(values).any()}
+        return Estimates(panel.locations, tuple(status), kept)
+
+    def uncertainty(self, panel: Panel, estimates: Estimates) -> Mapping[str, Uncertainty]:
+        found = {
+            name: Uncertainty(
+                np.full(values.size, np.nan), np.full(values.size, "not learned", "O")
+            )
+            for name, values in estimates.local.items()
+        }
+        for rows, problems in self._batches(panel, estimates.local) if found else ():
+            for name, (errors, notes) in setting_errors(problems).items():
+                if name in found:
+                    found[name].std_error[rows], found[name].note[rows] = errors, notes
+        return found
+
+    def _batches(
+        self, panel: Panel, local: Mapping[str, np.ndarray]
+    ) -> Iterator[tuple[np.ndarray, SirProblem]]:
+        for slab, group in self.slabs(panel):
+            for rows, problems in self.problems(group, take(local, slab)):
+                yield slab[rows], problems
 
     def problems(
         self, group: list[Outbreak], local: Mapping[str, np.ndarray]
     ) -> list[tuple[np.ndarray, SirProblem]]:
         """The outbreaks in batches that share a grid, each with its positions in `group`."""
-        batches = []
+        batches, unknown = [], np.full(len(group), np.nan)
         for imputed in sorted({outbreak.imputed for outbreak in group}):
             rows = np.flatnonzero([outbreak.imputed == imputed for outbreak in group])
             levels = [_active_and_removed(group[row].levels) for row in rows]
-            noise, flow, infection_move, recovery_move = (local[n][rows] for n in _PARAMETERS)
+            noise, flow, infection_move, recovery_move = (
+                np.nan_to_num(local.get(name, unknown)[rows], nan=getattr(self, name))
+                for name in SETTINGS
+            )
             recovery_rates, infection_rates = self._grids(imputed)
             dynamics = SirDynamics(
                 moves=np.stack([recovery_move, infection_move], axis=1),
@@ -222,7 +215,7 @@ class SirGrid(CompartmentModel):
             infections = draw_flow(expected, susceptible, rng)
             removals = draw_flow(gamma * active, active, rng)
             active, removed = active + infections - removals, removed + removals
-            beta = wander(eased(beta, spread / np.maximum(gamma, 1e-3), self.damping), steps, rng)
+            beta = wander(eased(beta, spread - gamma, self.growth_limit), steps, rng)
             if self.slope:
                 beta = np.maximum(beta + rng.normal(slope.change, slope.std_error, members), 0)
             history.append((infections, expected, active, removed, beta, gamma))

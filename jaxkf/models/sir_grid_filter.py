@@ -3,8 +3,12 @@
 The state is (active, removed), and the susceptible are the rest of the population.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxkf.filters.grid import GridBelief, GridFiltered, GridModel, grid_filter
@@ -50,13 +54,15 @@ class SirDynamics(GridModel):
         linear = by_active**2 * aa + 2 * by_active * by_removed * ar + by_removed**2 * rr
         curved = beta**2 * (own * aa + with_active**2)
         cross = by_active * (gamma * aa + ar) + by_removed * (gamma * ar + rr) - lost
-        return Moments(
-            (active + infections - removals, removed + removals),
-            (
-                (linear + curved + gained + lost,),
-                (cross, gamma * (gamma * aa + 2 * ar) + rr + lost),
-            ),
+        aa, ar, rr = (
+            linear + curved + gained + lost,
+            cross,
+            gamma * (gamma * aa + 2 * ar) + rr + lost,
         )
+        # No level can be less certain than the population is large, however long the data pause.
+        bounded = 1 / jnp.maximum((aa + rr) * each * each, 1)
+        levels = active + infections - removals, removed + removals
+        return Moments(levels, ((aa * bounded,), (ar * bounded, rr * bounded)))
 
     def update(self, moments: Moments, value: Float[Array, " 2"]) -> tuple[Moments, Entry]:
         """Read both levels, each with a variance in proportion to its predicted size."""
@@ -116,6 +122,28 @@ def sir_filter(
         return SirSummary(_collapse(moments, weights), _collapse(exact, weights))
 
     return grid_filter(dynamics, initial, levels, live, summarise)
+
+
+class SirProblem(NamedTuple):
+    """All that the filter needs for one location, or with a leading axis for many."""
+
+    dynamics: SirDynamics
+    first: Float[np.ndarray, "*location 2"]
+    prior: Float[np.ndarray, "*location 2 2"]  # The means of (gamma, beta), then their spreads.
+    levels: Float[np.ndarray, "*location day 2"]
+    live: Bool[np.ndarray, "*location day"]
+
+
+class FilterSir(eqx.Module):
+    """Filter one problem, giving each day's summary and log-likelihood."""
+
+    components: int = eqx.field(static=True)
+
+    def __call__(self, problem: SirProblem) -> tuple[SirSummary, Array]:
+        dynamics, first, prior, levels, live = jax.tree.map(jnp.asarray, problem)
+        initial = dynamics.start(first, prior[0], prior[1], self.components)
+        result = sir_filter(dynamics, initial, levels, live)
+        return result.summaries, result.log_likelihoods
 
 
 def _collapse(parts: Moments, weights: Entry) -> Gaussian:
