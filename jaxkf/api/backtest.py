@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 Models = str | Model | Iterable[str | Model] | Mapping[str, str | Model]
 
 _SAMPLES = 1000
+_MODEL_COST = 10  # Roughly, in baselines, so that the progress bar moves evenly.
 _SUMMARY_COLUMNS = {
     "relative_wis": "relative WIS",
     "log_relative_wis": "on log scale",
@@ -83,9 +84,12 @@ class Backtest(ForecastRecord):
         """Write the CSV files and the report, and return their paths."""
         from jaxkf.output.report import write_backtest_report
 
-        forecasts = self.forecasts.astype({"value": np.float32})
-        frames = {
-            "forecast": forecasts if len(self.quantiles) > 1 else forecasts.drop(columns="model"),
+        unwanted = [] if len(self.quantiles) > 1 else ["model"]
+        frames: dict[str, pd.DataFrame | Iterable[pd.DataFrame]] = {
+            "forecast": (
+                part.drop(columns=unwanted).astype({"value": np.float32})
+                for part in self._forecast_frames()
+            ),
             "scores": self.scores,
             "scores_by_location": self.scores_by("location"),
         }
@@ -129,8 +133,8 @@ def backtest(
     known = rolling_origins(panel, steps, weekly, start, end)
     locations = tuple(dict.fromkeys(name for p in (panel, *known.values()) for name in p.locations))
     rolling = _Rolling(known, locations, steps, weekly)
-    runs = 1 + sum(model != Baseline() for model in labelled.values())
-    with progress("Backtest", runs * len(known)) as advance:
+    work = 1 + _MODEL_COST * sum(model != Baseline() for model in labelled.values())
+    with progress("Backtest", work * len(known)) as advance:
         baseline, _ = rolling.run(Baseline(), advance)
         quantiles, warnings = {}, []
         for label, model in labelled.items():
@@ -160,6 +164,7 @@ class _Rolling:
         row_of = {name: row for row, name in enumerate(self.locations)}
         statuses: Counter[str] = Counter()
         fit, fallbacks, refusals = None, 0, {}
+        forecast: Forecast | None
         for column, (origin, panel) in enumerate(self.known.items()):
             try:
                 fit = fit_panel(panel, model, fit)
@@ -173,7 +178,7 @@ class _Rolling:
             if forecast is not None:
                 rows = [row_of[name] for name in forecast.locations]
                 quantiles[rows, column] = forecast.quantiles
-            advance(1)
+            advance(1 if model == Baseline() else _MODEL_COST)
         if len(refusals) == len(self.known):
             raise refusals[max(refusals)]
         troubles = [

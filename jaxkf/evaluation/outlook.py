@@ -16,6 +16,7 @@ class Outlook(NamedTuple):
     Attributes:
         days: The length of each of the two windows.
         recent: The count in the earlier window, NaN if it has no data.
+        so_far: The change into that window from the one before, as a fraction per week.
         growth: The median change, as a fraction per week.
         lower: The 10% quantile of that change.
         upper: Its 90% quantile.
@@ -25,6 +26,7 @@ class Outlook(NamedTuple):
 
     days: int
     recent: Float[np.ndarray, " location"]
+    so_far: Float[np.ndarray, " location"]
     growth: Float[np.ndarray, " location"]
     lower: Float[np.ndarray, " location"]
     upper: Float[np.ndarray, " location"]
@@ -42,8 +44,11 @@ def outlook(
     periods = min(WINDOW_DAYS // period_days, paths.shape[2], counts.shape[1])
     periods = periods if periods < per_week else periods - periods % per_week
     lag = min(max(periods, per_week), counts.shape[1])
-    window = np.ma.masked_invalid(counts[:, -lag:][:, :periods])
-    recent = np.maximum(window.mean(axis=1).filled(np.nan) * periods, 0)
+    padded = np.pad(counts, ((0, 0), (2 * lag, 0)), constant_values=np.nan)
+    windows = np.ma.masked_invalid(padded[:, -2 * lag :].reshape(-1, 2, lag)[..., :periods])
+    earlier, recent = np.maximum(windows.mean(axis=2).filled(np.nan) * periods, 0).T
+    so_far = ((recent + 0.5) / (earlier + 0.5)) ** (per_week / lag) - 1
+    so_far = np.where(earlier + recent >= FEWEST, so_far, np.nan)
     coming = paths[:, :, :periods].sum(axis=2, dtype=float)
     change = (coming + 0.5) / (recent[:, None] + 0.5)
     lower, growth, upper = np.quantile(change, [0.1, 0.5, 0.9], axis=1) ** (per_week / lag) - 1
@@ -55,4 +60,4 @@ def outlook(
         ["few", "rising", "likely-rising", "unclear", "likely-falling"],
         "falling",
     )
-    return Outlook(periods * period_days, recent, growth, lower, upper, chance, direction)
+    return Outlook(periods * period_days, recent, so_far, growth, lower, upper, chance, direction)

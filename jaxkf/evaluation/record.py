@@ -1,6 +1,6 @@
 """The forecasts of a backtest beside the truth, and the tables made from them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +12,10 @@ from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError, choices
 from jaxkf.evaluation.scores import INTERVALS, average_scores, covered, score_tasks
 from jaxkf.models.base import QUANTILE_LEVELS
+
+Tasks = tuple[np.ndarray, ...]
+
+_TASKS_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,22 +62,19 @@ class ForecastRecord:
     @cached_property
     def forecasts(self) -> pd.DataFrame:
         """`model, location, origin, date, horizon, quantile, value`, scored or not."""
-        frames = []
-        for model, quantiles in self.quantiles.items():
-            made = np.isfinite(quantiles).all(axis=-1)
-            frame = self._task_labels(model, made, repeats=len(QUANTILE_LEVELS))
-            frame["quantile"] = np.tile(QUANTILE_LEVELS, made.sum())
-            frames.append(frame.assign(value=quantiles[made].ravel()))
-        return pd.concat(frames, ignore_index=True)
+        return pd.concat(self._forecast_frames(), ignore_index=True)
 
     @cached_property
     def task_scores(self) -> pd.DataFrame:
         """Every score of each model in each task whose truth is known."""
-        scored, frames = self._scored, []
+        frames = []
         for model, quantiles in self.quantiles.items():
-            labels = self._task_labels(model, scored).assign(observed=self.observed[scored])
-            scores = score_tasks(quantiles[scored], self.baseline[scored], self.observed[scored])
-            frames.append(labels.join(scores))
+            for tasks in _blocks(self._scored):
+                observed = self.observed[tasks]
+                labels = self._labels(model, tasks).assign(observed=observed)
+                frames.append(
+                    labels.join(score_tasks(quantiles[tasks], self.baseline[tasks], observed))
+                )
         return pd.concat(frames, ignore_index=True)
 
     @cached_property
@@ -99,7 +100,11 @@ class ForecastRecord:
         rows = []
         if self._scored.any():
             for model, quantiles in self.quantiles.items():
-                rates = covered(quantiles[self._scored], self.observed[self._scored]).mean(axis=0)
+                hits = np.sum(
+                    [covered(quantiles[t], self.observed[t]).sum(0) for t in _blocks(self._scored)],
+                    axis=0,
+                )
+                rates = hits / self._scored.sum()
                 rows += [(model, w / 100, rate) for w, rate in zip(INTERVALS, rates, strict=True)]
         return pd.DataFrame(rows, columns=["model", "nominal", "coverage"])
 
@@ -109,10 +114,16 @@ class ForecastRecord:
         made = [np.isfinite(q).all(axis=-1) for q in (self.baseline, *self.quantiles.values())]
         return np.all([np.isfinite(self.observed), *made], axis=0)
 
-    def _task_labels(
-        self, model: str, chosen: Bool[np.ndarray, "location origin horizon"], repeats: int = 1
-    ) -> pd.DataFrame:
-        location, origin, step = (index.repeat(repeats) for index in np.nonzero(chosen))
+    def _forecast_frames(self) -> Iterator[pd.DataFrame]:
+        """`forecasts` in parts. For thousands of locations the whole takes gigabytes."""
+        for model, quantiles in self.quantiles.items():
+            for tasks in _blocks(np.isfinite(quantiles).all(axis=-1)):
+                frame = self._labels(model, tuple(i.repeat(len(QUANTILE_LEVELS)) for i in tasks))
+                frame["quantile"] = np.tile(QUANTILE_LEVELS, len(tasks[0]))
+                yield frame.assign(value=quantiles[tasks].ravel())
+
+    def _labels(self, model: str, tasks: Tasks) -> pd.DataFrame:
+        location, origin, step = tasks
         return pd.DataFrame(
             {
                 "model": model,
@@ -122,3 +133,10 @@ class ForecastRecord:
                 "horizon": step + 1,
             }
         )
+
+
+def _blocks(chosen: Bool[np.ndarray, "location origin horizon"]) -> Iterator[Tasks]:
+    """The chosen tasks' indices, a bounded number at a time. There is always one block."""
+    indices = np.nonzero(chosen)
+    for first in range(0, max(len(indices[0]), 1), _TASKS_AT_ONCE):
+        yield tuple(index[first : first + _TASKS_AT_ONCE] for index in indices)

@@ -26,7 +26,7 @@ def interval_score(
     lower, median, upper = excess[..., :MEDIAN], excess[..., MEDIAN], excess[..., :MEDIAN:-1]
     weight = 2 / len(QUANTILE_LEVELS)
     parts = {
-        "dispersion": weight * ((upper - lower) @ QUANTILE_LEVELS[:MEDIAN]),
+        "dispersion": weight * ((upper - lower) * QUANTILE_LEVELS[:MEDIAN]).sum(-1),
         "underprediction": weight * (np.maximum(-upper, 0).sum(-1) + np.maximum(-median, 0) / 2),
         "overprediction": weight * (np.maximum(lower, 0).sum(-1) + np.maximum(median, 0) / 2),
     }
@@ -66,7 +66,7 @@ def average_scores(tasks: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 
     The ratio is 1 where both are perfect, and infinite where only the baseline is.
     """
-    coverage = [name for name in tasks if name.startswith("coverage_")]
+    coverage = [name for name in tasks.columns if name.startswith("coverage_")]
     errors = [prefix + name for prefix in ("", "log_") for name in (*_ERRORS, "baseline_wis")]
     groups = tasks.groupby(by, sort=False, observed=True)
     means = groups[errors + coverage].mean().assign(tasks=groups.size())

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -16,17 +17,20 @@ _HARMLESS = re.compile(r"\s*([+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|-+)\s*", re.A
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 
 
-def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> Path:
+def write_csv(frame: pd.DataFrame | Iterable[pd.DataFrame], path: str | os.PathLike[str]) -> Path:
     """Write `frame` as UTF-8, whole or not at all, with ISO dates and empty cells for NaN.
 
-    Text that a spreadsheet would run as a formula gets a leading apostrophe.
+    Text that a spreadsheet would run as a formula gets a leading apostrophe. A table too large
+    to hold can be given as parts with the same columns.
     """
     with atomic_path(path) as draft, open(draft, "w", encoding="utf-8", newline="") as file:
-        file.write(",".join(_text_cell(str(name)) for name in frame.columns) + "\n")
-        for first in range(0, len(frame), _ROWS_AT_ONCE):
-            part = frame.iloc[first : first + _ROWS_AT_ONCE]
-            columns = [_cells(column) for _, column in part.items()]
-            file.write("\n".join(map(",".join, zip(*columns, strict=True))) + "\n")
+        for number, part in enumerate([frame] if isinstance(frame, pd.DataFrame) else frame):
+            if number == 0:
+                file.write(",".join(_text_cell(str(name)) for name in part.columns) + "\n")
+            for first in range(0, len(part), _ROWS_AT_ONCE):
+                rows = part.iloc[first : first + _ROWS_AT_ONCE]
+                columns = [_cells(column) for _, column in rows.items()]
+                file.write("\n".join(map(",".join, zip(*columns, strict=True))) + "\n")
     return Path(path)
 
 

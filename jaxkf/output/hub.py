@@ -214,7 +214,7 @@ def _write_parquet(table: pd.DataFrame, rules: HubRules, path: Path) -> Path:
     }
     columns = {
         rules.columns.get(role, role): pa.array(table[role]).cast(types.get(role, pa.string()))
-        for role in table
+        for role in table.columns
     }
     with atomic_path(path) as draft:
         parquet.write_table(pa.table(columns), draft)

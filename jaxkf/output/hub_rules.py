@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxkf.errors import InputError, choices
@@ -161,7 +162,7 @@ def _choose_task(tasks: list[Any], target: str | None, reference_date: str) -> t
             if reference_date in dates or not dates:
                 return name, task, metadata
             rounds += dates
-    nearest = min(rounds, key=lambda day: abs(pd.Timestamp(day) - pd.Timestamp(reference_date)))
+    nearest = min(rounds, key=lambda day: abs(np.datetime64(day) - np.datetime64(reference_date)))
     raise InputError(
         f"The hub has no round on {reference_date}; the nearest is {nearest}. Update the data or "
         "tasks.json, or give --reference-date."

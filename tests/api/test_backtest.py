@@ -9,6 +9,7 @@ import pytest
 import jaxkf
 from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError
+from jaxkf.evaluation import record
 from jaxkf.evaluation.scores import interval_score
 from jaxkf.models.base import Estimates, Prediction
 from jaxkf.models.baseline import Baseline
@@ -48,7 +49,7 @@ def pair():
     return jaxkf.backtest(weeks(), [Counting(), "baseline"], start="2022-07-02", end="2022-07-23")
 
 
-@pytest.mark.parametrize("model", ["structural", "baseline"])
+@pytest.mark.parametrize("model", ["auto", "structural", "baseline"])
 def test_changing_the_data_after_an_origin_leaves_its_forecast_unchanged(daily, model):
     origin = daily.dates[-22]
     changed = replace(daily, values=np.where(daily.dates > origin, 9, 1)[None, :] * daily.values)
@@ -59,30 +60,29 @@ def test_changing_the_data_after_an_origin_leaves_its_forecast_unchanged(daily, 
     assert not np.allclose(before["value"][~early], after["value"][~early], rtol=0.1)
 
 
-def test_further_origins_compile_nothing(daily, caplog):
-    def compilations(**span):
-        caplog.clear()
-        with jax.log_compiles():
-            jaxkf.backtest(daily, "structural", **span)
-        return [message for message in caplog.messages if message.startswith("Compiling")]
-
-    assert compilations(start=daily.dates[-36], end=daily.dates[-29], horizon=9)
-    assert not compilations(start=daily.dates[-36], horizon=9)
+@pytest.mark.parametrize("model", ["auto", "structural"])
+def test_further_origins_compile_nothing(daily, model, caplog):
+    jaxkf.backtest(daily, model, start=daily.dates[-36], end=daily.dates[-29])
+    with jax.log_compiles():
+        jaxkf.backtest(daily, model, start=daily.dates[-36])
+        jax.jit(lambda: 1)()  # Shows that a compilation would be seen.
+    assert sum(message.startswith("Compiling") for message in caplog.messages) == 1
 
 
-def test_each_vintage_sees_only_its_own_rows_and_agrees_with_forecast(daily):
+@pytest.mark.parametrize("model", ["auto", "structural"])
+def test_each_vintage_sees_only_its_own_rows_and_agrees_with_forecast(daily, model):
     rows = daily.to_frame()
     vintages = [
         rows[rows["date"] <= end].assign(as_of=end + pd.Timedelta(days=4), factor=factor)
         for end, factor in ((daily.dates[-15], 1), (daily.dates[-8], 2), (daily.dates[-1], 1))
     ]
     vintages = [v.assign(value=v["value"] * v["factor"]).drop(columns="factor") for v in vintages]
-    result = jaxkf.backtest(pd.concat(vintages), "structural", cumulative=False)
+    result = jaxkf.backtest(pd.concat(vintages), model, cumulative=False)
     assert list(result.origins) == list(daily.dates[[-15, -8, -1]])
     for column, vintage in enumerate(vintages):
-        alone = jaxkf.forecast(vintage, "structural", cumulative=False)
+        alone = jaxkf.forecast(vintage, model, cumulative=False)
         np.testing.assert_allclose(
-            result.quantiles["structural"][:, column], alone.quantiles, rtol=0.05, atol=1
+            result.quantiles[model][:, column], alone.quantiles, rtol=0.05, atol=1
         )
     np.testing.assert_array_equal(result.observed[:, 1, :7], result.truth.values[:, -7:])
 
@@ -122,6 +122,12 @@ def test_only_several_models_add_a_model_column(pair, tmp_path):
     jaxkf.backtest(weeks(), "baseline").write(tmp_path)
     written = pd.read_csv(tmp_path / "forecast.csv", dtype=str)
     assert list(written) == columns and written.loc[0, "location"] == "01"
+
+
+def test_large_tables_made_in_parts_are_the_same(pair, tmp_path, monkeypatch):
+    whole = [path.read_text() for path in pair.write(tmp_path)]
+    monkeypatch.setattr(record, "_TASKS_AT_ONCE", 5)
+    assert [path.read_text() for path in replace(pair).write(tmp_path)] == whole
 
 
 def test_weekly_totals_of_daily_data_score_as_the_weekly_data_do():

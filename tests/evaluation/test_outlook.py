@@ -12,6 +12,7 @@ def test_growth_is_per_week_whatever_the_period_and_weekday_pattern(period_days,
     counts = 1e5 * 1.2 ** (days / 7) * np.array([1, 3, 2, 2, 1, 0.2, 0.1])[days % 7]
     found = outlook(counts[None, :60], counts[None, None, 60:], period_days)
     assert found.growth[0] == pytest.approx(0.2, abs=1e-4)
+    assert found.so_far[0] == pytest.approx(0.2, abs=1e-4)
     assert found.direction[0] == "rising"
 
 

@@ -110,7 +110,10 @@ def card(page, title):
 
 def test_the_page_opens_with_what_rises_falls_and_changed_regime(show, forecast):
     page = show(forecast)
-    assert page.inner_text("h1") == "Counts are likely rising in 1 of 4 locations, and falling in 1"
+    assert (
+        page.inner_text("h1") == "Counts are likely to rise in 1 of 4 locations, and to fall in 1"
+    )
+    assert "rose by over 10% a week in 1, and fell as fast in 1" in page.inner_text(".lede")
     assert "Doña Ana +30% >99%" in card(page, "Rising fastest")
     assert "Down −20% >99%" in card(page, "Falling fastest")
     assert "Doña Ana early → late, Mar 1" in card(page, "Changed regime")
@@ -181,10 +184,20 @@ def test_the_smallest_and_flattest_data_draw(show, values, options):
     data = Panel(("all",), pd.date_range("2024-01-01", periods=len(values)), [values])
     page = show(jaxkf.forecast(data, "baseline", samples=20, **options))
     assert page.inner_text("h1") in (
-        "Counts show no clear change",
+        "Counts show no clear change ahead",
         "Counts are too few to show a direction",
     )
     assert page.locator("path.band").first.get_attribute("d").startswith("M")
+
+
+def test_a_lone_location_is_shown_in_full_and_can_be_rescaled(show):
+    page = show(jaxkf.forecast(panel().select(["Down"]), Steady(), samples=50))
+    assert page.inner_text("h1") == "Counts in Down are very likely to fall"
+    assert "Lately: −20% a week" in page.inner_text(".verdict")
+    line = page.locator("path.line").first
+    before = line.get_attribute("d")
+    page.select_option("[aria-label=Scale]", "Log scale")
+    assert line.get_attribute("d") != before
 
 
 def test_thousands_of_locations_are_drawn_a_page_at_a_time(show):
@@ -201,22 +214,22 @@ def test_thousands_of_locations_are_drawn_a_page_at_a_time(show):
 
 
 def test_a_backtest_shows_its_scores_and_past_forecasts(show, monkeypatch):
-    result = jaxkf.backtest(panel().select(["Down"]), ["baseline", Steady()], horizon=7)
+    result = jaxkf.backtest(panel().select(["Down", MARKUP]), ["baseline", Steady()], horizon=7)
     skill = result.scores_by().set_index("model").loc["steady", "relative_wis"]
     page = show(result)
-    assert f"steady model leads, and scores {1 - skill:.0%} better" in page.inner_text("h1")
+    assert f"steady model scores {skill - 1:.0%} worse" in page.inner_text("h1")
     assert f"steady {skill:.2f}" in card(page, "Skill against")
     assert "Below the diagonal" in card(page, "Calibration")
+    page.fill("input", "Down")
     assert page.inner_text(".tile .tone") == "1.00"
     page.select_option(".gallery > .controls [aria-label=Model]", "steady")
-    assert page.inner_text(".tile .tone") == f"{skill:.2f}"
-    page.wait_for_selector(".tile svg")
-    assert page.locator(".tile path.band").count() == 2 * len(result.origins) > 4
+    local = result.scores_by("location").set_index(["model", "location"])["relative_wis"]
+    assert page.inner_text(".tile .tone") == f"{local['steady', 'Down']:.2f}"
 
-    monkeypatch.setattr(backtest_page, "_MOST_FORECAST_NUMBERS", 150)
-    page = show(result)
-    page.wait_for_selector(".tile svg")
-    assert page.locator(".tile path.band").count() == 4
+    alone = jaxkf.backtest(panel().select(["Down"]), "baseline", horizon=7)
+    assert show(alone).locator("path.band").count() == 2 * len(alone.origins) > 4
+    monkeypatch.setattr(backtest_page, "_MOST_FORECAST_NUMBERS", 70)
+    assert show(alone).locator("path.band").count() == 4
 
 
 def test_a_backtest_with_nothing_to_score_shows_its_forecasts(show):

@@ -94,9 +94,12 @@ def _model(
 def _headline(overall: pd.DataFrame) -> str:
     if overall.empty:
         return "No forecast can be scored yet"
-    best = overall.sort_values("relative_wis", kind="stable").iloc[0]
+    # The baseline's own row says nothing new, unless it is the only one.
+    rivals = overall[overall["relative_wis"] != 1]
+    best = (overall if rivals.empty else rivals).sort_values("relative_wis", kind="stable").iloc[0]
     gain = 1 - best["relative_wis"]
-    lead = f"The {best['model']} model {'leads, and ' if len(overall) > 1 else ''}scores"
+    name = best["model"]
+    lead = f"The best model, {name}, scores" if len(rivals) > 1 else f"The {name} model scores"
     if abs(gain) < 0.005:
         return f"{lead} the same as the flat baseline"
     size = f"{abs(gain):.0%} " if np.isfinite(gain) else ""

@@ -23,6 +23,15 @@ _MOST_STATE_NUMBERS = 1_000_000
 _MOST_TREATMENTS = 30_000
 _FEWEST_PERIODS = 28
 _RECENT = pd.Timedelta(weeks=4)
+_NOTABLE = 0.1
+_VERDICTS = {
+    "rising": "are very likely to rise",
+    "likely-rising": "are likely to rise",
+    "unclear": "show no clear change ahead",
+    "likely-falling": "are likely to fall",
+    "falling": "are very likely to fall",
+    "few": "are too few to show a direction",
+}
 
 
 def write_forecast_report(forecast: "Forecast", path: str | os.PathLike[str]) -> Path:
@@ -54,7 +63,8 @@ def write_forecast_report(forecast: "Forecast", path: str | os.PathLike[str]) ->
         title=f"Forecast of {measure(fit.data.name)}",
         headline=_headline(forecast, heading),
         subtitle=(
-            f"Data to {long_date(forecast.origin)}. Forecast to {long_date(forecast.dates[-1])}, "
+            f"{_lately(heading)}Data to {long_date(forecast.origin)}. "
+            f"Forecast to {long_date(forecast.dates[-1])}, "
             f"{plural(len(forecast.dates), past.unit)} ahead, by the {fit.model.name} model."
         ),
         simulated=fit.data.simulated,
@@ -63,26 +73,34 @@ def write_forecast_report(forecast: "Forecast", path: str | os.PathLike[str]) ->
 
 def _headline(forecast: "Forecast", heading: Outlook) -> str:
     if len(forecast.locations) == 1:
-        words = {"unclear": "show no clear change", "few": "are too few to show a direction"}
         (direction,), (location,) = heading.direction, forecast.locations
-        place = "" if location == "all" else f" in {location}"
-        return f"Counts{place} {words.get(direction, 'are ' + direction.replace('-', ' '))}"
-    rising, falling = (np.char.endswith(heading.direction, w).sum() for w in ("rising", "falling"))
+        return f"Counts {'' if location == 'all' else f'in {location} '}{_VERDICTS[direction]}"
+    rise, fall = (np.char.endswith(heading.direction, way).sum() for way in ("rising", "falling"))
     total = plural(len(forecast.locations), "location")
-    if not rising + falling:
-        return f"None of {total} shows a clear rise or fall"
-    (most, way), (rest, other) = sorted([(rising, "rising"), (falling, "falling")], reverse=True)
-    return f"Counts are likely {way} in {most:,} of {total}, and {other} in " + (
-        f"{rest:,}" if rest else "none"
+    if not rise + fall:
+        return f"No clear rise or fall lies ahead in any of {total}"
+    (most, way), (rest, other) = sorted([(rise, "rise"), (fall, "fall")], reverse=True)
+    others = f"{rest:,}" if rest else "none"
+    return f"Counts are likely to {way} in {most:,} of {total}, and to {other} in {others}"
+
+
+def _lately(heading: Outlook) -> str:
+    """What the data did, which near a peak is not what the forecast does."""
+    if len(heading.so_far) == 1 or np.isnan(heading.so_far).all():
+        return ""
+    rose, fell = (heading.so_far > _NOTABLE).sum(), (heading.so_far < -_NOTABLE).sum()
+    return (
+        f"Lately they rose by over {_NOTABLE:.0%} a week in {rose:,}, and fell as fast in "
+        f"{fell:,}. "
     )
 
 
 def _method(heading: Outlook) -> str:
     return (
         f"Direction compares the forecast's first {plural(heading.days, 'day')} with the same "
-        "weekdays just before, after cleaning. Rising and falling mean a chance of at least 90%, "
-        f"and likely at least 75%. Too few means under {FEWEST} in both spans together, or no "
-        "recent data."
+        "weekdays just before, after cleaning; lately compares those with the span before them. "
+        "Rising and falling mean a chance of at least 90%, and likely at least 75%. Too few means "
+        f"under {FEWEST} in both spans together, or no recent data."
     )
 
 

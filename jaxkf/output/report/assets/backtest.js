@@ -93,7 +93,7 @@ function tile(row, view) {
 const detail = (row, view) => [
   card(`${data.name} per ${data.unit}, and what ${data.models[view.model].name} forecast`,
     pastForecasts(row, view, true), legend([["Reported", "var(--ink)"], ...fanLegend(seriesColour(view.model))])),
-  pairs(card("Scores", scoreTable((model) => (key) => local(model, key, row)))),
+  !alone && pairs(card("Scores", scoreTable((model) => (key) => local(model, key, row)))),
 ];
 
 const bySkill = (sign) => (a, b, view) => descending((row) => sign * local(data.models[view.model], "relative_wis", row))(a, b);

@@ -81,7 +81,7 @@ function verticalDomain({ layers, x, log, counts, include = [] }) {
 // Runs of consecutive indices at which the layer has values, so that gaps stay gaps.
 function runs(layer, [first, last]) {
   const found = [[]];
-  const step = layer.x[1] - layer.x[0] || 0;
+  const step = Math.abs(layer.x[1] - layer.x[0]) || 0;
   layer.x.forEach((x, i) => {
     const present = layer.y ? known(layer.y[i]) : known(layer.lower[i]) && known(layer.upper[i]);
     if (present && x >= first - step && x <= last + step) found.at(-1).push(i);

@@ -65,7 +65,8 @@ function stateCard([name, packed], row, view) {
   const x = fitted(packed);
   const [y, lower, upper] = band(packed, row);
   if (!y.some(known)) return null;
-  return card(name, chart({
+  const now = note(`Latest ${amount(y.at(-1))} (95% interval ${amount(lower.at(-1))} to ${amount(upper.at(-1))})`);
+  return card(name, known(y.at(-1)) && now, chart({
     label: name, height: 150, x: [Math.max(x[0], data.origin - view.days), x.at(-1)],
     layers: [{ kind: "band", x, lower, upper, colour: faded(ACCENT, 18), loose: true }, { kind: "line", x, y, colour: ACCENT }],
     format: (value) => (value && Math.abs(value) < 1e-4 ? amount(value) : compact(value)),
@@ -100,7 +101,8 @@ function verdict(row) {
     ? `, ${days > 0 ? "doubling" : "halving"} every ${whole(Math.abs(days))} days` : "";
   const interval = `${signedPercent(outlook.lower[row])} to ${signedPercent(outlook.upper[row])}`;
   return html("p", { class: "verdict" }, word,
-    `${signedPercent(growth(row))} a week (80% interval ${interval})${pace}. Chance of a rise: ${chance(outlook.chance[row])}.`);
+    `Ahead: ${signedPercent(growth(row))} a week (80% interval ${interval})${pace}, with a ${chance(outlook.chance[row])} chance of a rise.`,
+    known(outlook.so_far[row]) && ` Lately: ${signedPercent(outlook.so_far[row])} a week.`);
 }
 
 function detail(row, view) {
@@ -123,7 +125,7 @@ function detail(row, view) {
       treatments.length && card("Treated data points",
         table(["Date", "Why", "Reported", "Used"], treatments.map(([day, kind, reported, used]) =>
           [fullDate(day), kind, count(reported ?? NaN), known(used) ? count(used) : "set aside"]).reverse()),
-        unlisted && note(`Fit.treatments also lists ${whole(unlisted)} earlier ones.`)),
+        unlisted && note(`treatments.csv also lists ${whole(unlisted)} earlier ones.`)),
       parameters.length && card("Parameters", table(["Name", "Estimate", "Standard error"],
         parameters.map(([name, estimate, error, why]) => [name, amount(estimate), known(error) ? amount(error) : why])))),
   ];
@@ -131,9 +133,10 @@ function detail(row, view) {
 
 function tile(row, view) {
   const label = known(growth(row)) && `${DIRECTIONS[direction(row)][1]} ${signedPercent(growth(row))}`;
+  const lately = known(outlook.so_far[row]) ? `Lately ${signedPercent(outlook.so_far[row])} a week` : DIRECTIONS.few[0];
   return {
     badge: html("span", { class: `tone ${direction(row)}` }, label),
-    caption: [warnings(row).length && html("span", { class: "flag" }, "Warning · "), DIRECTIONS[direction(row)][0]],
+    caption: [warnings(row).length && html("span", { class: "flag" }, "Warning · "), lately],
     picture: forecastChart(row, view, false),
   };
 }
@@ -142,7 +145,7 @@ const span = data.step * data.counts.shape[1];
 const windows = data.step === 1 ? [["Last 12 weeks", 84], ["Last year", 365]] : [["Last 26 weeks", 182], ["Last 2 years", 730]];
 const locations = gallery({
   title: "All locations",
-  explanation: `Dots are ${data.name} per ${data.unit}; the fan is the forecast's median with its 50% and 95% intervals. Select a location for more.`,
+  explanation: `Dots are ${data.name} per ${data.unit}, fans are the median with 50% and 95% intervals, and the corner has the weekly change ahead. Select a location for more.`,
   menus: [
     ["keep", "Show", [
       ["All directions", () => true], ["Rising", heading("rising")], ["Falling", heading("falling")],
@@ -219,9 +222,8 @@ function overview() {
   return [shares(), (panels.length === 3 ? cards : pairs)(panels)];
 }
 
-const alone = everyRow.length === 1;
 fill(main, {}, [
-  alone ? detail(0, { days: windows.at(-1)[1], log: false }) : overview(),
+  alone ? locations.section : overview(),
   note(data.method),
   warnings(-1).map((text) => html("p", { class: "warning" }, text)),
   folded("How the data were read", data.notes),

@@ -1,6 +1,8 @@
 // Small multiples of every location, a page at a time, and a dialog for one location.
+// A lone location is shown in full on the page itself.
 
 const PAGE_SIZE = 60;
+const alone = data.locations.length === 1;
 const SCALES = [["Linear scale", false], ["Log scale", true]];
 const searchable = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase();
 const collator = new Intl.Collator("en", { numeric: true });
@@ -40,8 +42,8 @@ function gallery({ title, explanation, menus, tile, detail }) {
     select.onchange = () => {
       view[key] = options[select.selectedIndex][1];
       for (const [otherKey, other] of selects) if (otherKey === key) other.selectedIndex = select.selectedIndex;
-      refresh();
-      if (dialog.open) open(opened);
+      if (!alone) refresh();
+      if (alone || dialog.open) open(opened);
     };
     selects.push([key, select]);
     return select;
@@ -79,9 +81,7 @@ function gallery({ title, explanation, menus, tile, detail }) {
   const close = fill(action("Close", "Close", () => dialog.close()), { autofocus: "" }, []);
   const heading = html("h2", { id: "location-name" });
   const body = html("div");
-  dialog.append(
-    html("div", { class: "dialog-head" }, heading, previous, next, close),
-    html("div", { class: "dialog-body" }, html("div", { class: "controls" }, menus.filter((m) => m[3]).map(menu)), body));
+  const sheet = [html("div", { class: "controls" }, menus.filter((m) => m[3]).map(menu)), body];
 
   function open(row) {
     opened = row;
@@ -89,11 +89,18 @@ function gallery({ title, explanation, menus, tile, detail }) {
     previous.disabled = neighbour(-1) === undefined;
     next.disabled = neighbour(1) === undefined;
     body.replaceChildren(html("div", {}, detail(row, view)));
-    if (dialog.open) return;
+    if (alone || dialog.open) return;
     dialog.showModal();
     dialog.scrollTop = 0;
   }
 
+  if (alone) {
+    open(0);
+    return { section: html("section", {}, sheet), open };
+  }
+  dialog.append(
+    html("div", { class: "dialog-head" }, heading, previous, next, close),
+    html("div", { class: "dialog-body" }, sheet));
   const controls = html("div", { class: "controls" }, search, menus.map(menu));
   refresh();
   const section = html("section", { class: "gallery" }, html("h2", {}, title), controls, tally, tiles, more, dialog);
