@@ -114,7 +114,7 @@ def _from_dates_across(
 
 def _is_aside(row: pd.Series, dated: list[str]) -> bool:
     """Whether a row of a wide table holds units, totals or a footnote rather than a location."""
-    labels = [label for cell in row.drop(dated).dropna() if (label := tidy(cell))]
+    labels = [label for cell in row.drop(dated).dropna() if (label := tidy(cell).strip("-–"))]
     if holds_numbers(row[dated]):
         return any(SUMMARY.fullmatch(label) for label in labels)
     return not labels or bool(re.search(r":|^[\[(*]|( \S+){5}", labels[0]))

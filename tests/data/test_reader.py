@@ -146,6 +146,12 @@ def test_provinces_are_summed_and_it_is_said():
     assert_array_equal(read(table, locations="Isle").values, COUNTS[1:2])
 
 
+def test_units_totals_and_footnotes_of_a_wide_file_are_skipped(tmp_path):
+    header, body = jhu(["", "", ""], NAMES).to_csv(index=False).split("\n", 1)
+    text = f"{header}\n,,-{',people' * 20}\n{body},Total,{',99999' * 20}\nSource: the ministry\n"
+    assert_sample(read(save(tmp_path, text)))
+
+
 def test_a_wide_file_is_named_by_value_unless_its_own_name_disagrees(tmp_path):
     text = jhu(["", "", ""], NAMES).to_csv(index=False)
     assert read(save(tmp_path, text), value="admissions").name == "admissions"
