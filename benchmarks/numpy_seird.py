@@ -7,7 +7,7 @@ derivatives. Locations drop out of a day's search as they converge. The location
 
 import numpy as np
 
-from jaxkf.models.seird_filter import STOICHIOMETRY
+from jaxkf.models.seird.dynamics import STOICHIOMETRY
 
 EFFECTS = np.einsum("fi,fj->ijf", STOICHIOMETRY, STOICHIOMETRY).astype(float)
 PAIRS = ((0, 1), (0, 2), (1, 2))

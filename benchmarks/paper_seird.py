@@ -9,9 +9,7 @@ from data_folder import DATA
 from paper_sir_grid import since
 
 import jaxkf
-from jaxkf.models import Seird
-from jaxkf.models.compartments import forecast_compartments
-from jaxkf.models.seird_least_squares import seird_least_squares
+from jaxkf.models import Seird, forecast_compartments, seird_least_squares
 
 LEVELS, RATES = ["active", "recovered", "dead"], ["infection_rate", "recovery_rate", "death_rate"]
 # name: (day 0, the last day, the paper's RMSE for its filter, and for least squares)

@@ -8,8 +8,7 @@ import pandas as pd
 from data_folder import DATA
 
 import jaxkf
-from jaxkf.models import SirGrid
-from jaxkf.models.compartments import forecast_compartments
+from jaxkf.models import SirGrid, forecast_compartments
 
 HORIZONS = (3, 7, 14)
 # name: (first origin, last origin, the paper's mean MAPE at each horizon)

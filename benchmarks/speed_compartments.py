@@ -16,9 +16,9 @@ from numpy_sir_grid import sir_grid
 
 import jaxkf
 from jaxkf.learning.one_kernel import map_one_kernel
-from jaxkf.models.seird import FilterSeird, Seird
+from jaxkf.models.seird.model import FilterSeird, Seird
 from jaxkf.models.sir_grid import SirGrid
-from jaxkf.models.sir_grid_filter import FilterSir
+from jaxkf.models.sir_grid.dynamics import FilterSir
 
 
 def cases():

@@ -14,16 +14,19 @@ if TYPE_CHECKING:
     from jaxkf.models.base import Tracking as Tracking
     from jaxkf.models.base import Uncertainty as Uncertainty
     from jaxkf.models.baseline import Baseline as Baseline
+    from jaxkf.models.compartments import forecast_compartments as forecast_compartments
     from jaxkf.models.golden import Golden as Golden
     from jaxkf.models.mixed_effects import MixedEffects as MixedEffects
     from jaxkf.models.pooled import Pooled as Pooled
     from jaxkf.models.seird import Seird as Seird
+    from jaxkf.models.seird import seird_least_squares as seird_least_squares
     from jaxkf.models.sir_grid import SirGrid as SirGrid
     from jaxkf.models.structural import Structural as Structural
     from jaxkf.models.switching import Switching as Switching
 
 _INTERFACE = ("Band", "Estimates", "Model", "Prediction", "Tracking", "Uncertainty")
 _EXPORTS = {name: module for module, name in MODELS.values()} | dict.fromkeys(_INTERFACE, "base")
+_EXPORTS |= {"forecast_compartments": "compartments", "seird_least_squares": "seird"}
 __all__ = sorted(_EXPORTS)
 __getattr__ = lazy_exports(__name__, _EXPORTS)
 

@@ -11,9 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxkf
-from jaxkf.models import Seird, SirGrid
-from jaxkf.models.compartment_data import outbreaks
-from jaxkf.models.compartments import forecast_compartments
+from jaxkf.models import Seird, SirGrid, forecast_compartments
+from jaxkf.models.compartments.data import outbreaks
 
 both = pytest.mark.parametrize(
     "model", [SirGrid(members=500), Seird(members=500)], ids=["sir-grid", "seird"]

@@ -8,10 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxkf
-from jaxkf.models import Seird
-from jaxkf.models.seird import FilterSeird
-from jaxkf.models.seird_filter import RATES, seird_step
-from jaxkf.models.seird_least_squares import seird_least_squares
+from jaxkf.models import Seird, seird_least_squares
+from jaxkf.models.seird.dynamics import RATES, seird_step
+from jaxkf.models.seird.model import FilterSeird
 from tests.models.benchmark_scripts import benchmark
 
 TRUTH, PEOPLE = np.array([0.25, 0.08, 0.01]), 5e6

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import jaxkf
 from jaxkf.filters.moments import Moments
 from jaxkf.models import SirGrid
-from jaxkf.models.sir_grid_filter import SirDynamics, sir_filter
-from jaxkf.models.sir_grid_slope import adaptive_slope
+from jaxkf.models.sir_grid.dynamics import SirDynamics, sir_filter
+from jaxkf.models.sir_grid.slope import adaptive_slope
 from tests.models.benchmark_scripts import benchmark
 
 

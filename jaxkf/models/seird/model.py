@@ -14,10 +14,17 @@ from jaxkf.errors import InputError, choices
 from jaxkf.filters.types import Gaussian
 from jaxkf.learning.one_kernel import map_one_kernel
 from jaxkf.models.base import Estimates
-from jaxkf.models.compartment_data import Outbreak
-from jaxkf.models.compartment_draws import draw, draw_flow, eased, limited, step_sizes, wander
-from jaxkf.models.compartments import CompartmentModel, Course, Ensemble, padded, unpadded
-from jaxkf.models.seird_filter import COMPARTMENTS, RATES, SeirdDynamics, seird_filter
+from jaxkf.models.compartments.data import Outbreak
+from jaxkf.models.compartments.draws import draw, draw_flow, eased, limited, step_sizes, wander
+from jaxkf.models.compartments.model import (
+    CompartmentModel,
+    Course,
+    Ensemble,
+    padded,
+    period_total,
+    unpadded,
+)
+from jaxkf.models.seird.dynamics import COMPARTMENTS, RATES, SeirdDynamics, seird_filter
 
 _PAPER_INCUBATION = {"us": 0.2, "wuhan": 0.33}
 _LOWER = (1e-3, 1e-4, 1e-6)
@@ -163,7 +170,10 @@ class Seird(CompartmentModel):
         reproduction = susceptible * rates[:, 0] / leaving
         slopes = rates / np.c_[rates[:, 0], -leaving, -leaving]  # Of log R by the log rates.
         variance = np.einsum("ti,tij,tj->t", slopes, filtered.log_rates.covariance, slopes)
-        onsets = outbreak.period_days * self.incubation_rate
+        growth = _growth_rate(susceptible * rates[:, 0], self.incubation_rate, leaving)
+        onsets = period_total(
+            np.full(growth.size, self.incubation_rate), growth, outbreak.period_days
+        )
         states = {"trend": (onsets * levels[:, 0], onsets * level_sd[:, 0])}
         states |= {name: (levels[:, k], level_sd[:, k]) for k, name in enumerate(COMPARTMENTS)}
         states |= {name: (rates[:, k], rates[:, k] * log_sd[:, k]) for k, name in enumerate(RATES)}

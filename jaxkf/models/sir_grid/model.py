@@ -11,12 +11,19 @@ from jaxkf.errors import InputError, choices
 from jaxkf.learning.devices import take
 from jaxkf.learning.one_kernel import map_one_kernel
 from jaxkf.models.base import Estimates, Uncertainty
-from jaxkf.models.compartment_data import Outbreak
-from jaxkf.models.compartment_draws import draw, draw_flow, eased, step_sizes, wander
-from jaxkf.models.compartments import CompartmentModel, Course, Ensemble, padded, unpadded
-from jaxkf.models.sir_grid_filter import FilterSir, SirDynamics, SirProblem, SirSummary
-from jaxkf.models.sir_grid_learning import SETTINGS, learn_settings, setting_errors
-from jaxkf.models.sir_grid_slope import Slope, adaptive_slope
+from jaxkf.models.compartments.data import Outbreak
+from jaxkf.models.compartments.draws import draw, draw_flow, eased, step_sizes, wander
+from jaxkf.models.compartments.model import (
+    CompartmentModel,
+    Course,
+    Ensemble,
+    padded,
+    period_total,
+    unpadded,
+)
+from jaxkf.models.sir_grid.dynamics import FilterSir, SirDynamics, SirProblem, SirSummary
+from jaxkf.models.sir_grid.learning import SETTINGS, learn_settings, setting_errors
+from jaxkf.models.sir_grid.slope import Slope, adaptive_slope
 
 # name: (infection grid's top, its prior, recovery grid's top, its prior, observation noise)
 _PAPER = {
@@ -180,7 +187,7 @@ class SirGrid(CompartmentModel):
         inverse = 1 / np.where(gamma > 0, gamma, np.nan)
         ratio = beta * inverse
         ratio_variance = beta_variance - 2 * ratio * rates[:, 0, 1] + ratio**2 * gamma_variance
-        exposure = susceptible * outbreak.period_days
+        exposure = period_total(susceptible, susceptible * beta - gamma, outbreak.period_days)
         trend_variance = active**2 * beta_variance + beta**2 * levels[:, 0, 0]
         states = {
             "trend": (exposure * beta * active, exposure**2 * trend_variance),

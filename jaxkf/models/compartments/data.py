@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxkf.data.cleaning import clean
 from jaxkf.data.panel import Panel
-from jaxkf.models.compartment_reports import weekday_effects, without_weekdays
+from jaxkf.models.compartments.reports import weekday_effects, without_weekdays
 
 Series = Float[np.ndarray, " time"]
 

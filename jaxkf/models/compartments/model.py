@@ -16,9 +16,9 @@ from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError
 from jaxkf.learning.devices import take
 from jaxkf.models.base import QUANTILE_LEVELS, Band, Estimates, Model, Prediction, Tracking
-from jaxkf.models.compartment_data import Outbreak, outbreaks
-from jaxkf.models.compartment_draws import detected_share
-from jaxkf.models.compartment_reports import report
+from jaxkf.models.compartments.data import Outbreak, outbreaks
+from jaxkf.models.compartments.draws import detected_share
+from jaxkf.models.compartments.reports import report
 from jaxkf.progress import progress
 
 Daily = Float[np.ndarray, " day"]
@@ -236,6 +236,12 @@ def forecast_compartments(
             for date, step, *values in zip(dates, steps, draws.mean(axis=0), *ends, strict=True):
                 rows.append((outbreak.name, date, step, state, *values))
     return pd.DataFrame(rows, columns=columns)
+
+
+def period_total(flow: Daily, growth: Daily, period_days: int) -> Daily:
+    """What a flow came to over the period just ended, from its next day's value and its growth."""
+    back = np.arange(1, period_days + 1)[None, :]
+    return flow * (np.maximum(1 + growth, 0.5)[:, None] ** -back).sum(axis=1)
 
 
 def _band(mean: Daily, deviation: Daily, level: float) -> tuple[Daily, Daily, Daily]:

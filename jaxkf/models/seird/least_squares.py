@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxkf.errors import InputError
-from jaxkf.models.seird_filter import seird_step
+from jaxkf.models.seird.dynamics import seird_step
 
 # The infection and recovery rates that the searches start from.
 _STARTS = [(beta, gamma) for beta in (0.05, 0.2, 0.6) for gamma in (0.01, 0.05, 0.3)]

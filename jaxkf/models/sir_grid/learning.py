@@ -10,7 +10,7 @@ from jaxkf.learning.devices import map_series, padded_length
 from jaxkf.learning.inference import NOTES, standard_errors
 from jaxkf.learning.optimise import maximise_batch
 from jaxkf.learning.parameters import Bounded, Parameter, Positive, resolve
-from jaxkf.models.sir_grid_filter import FilterSir, SirProblem
+from jaxkf.models.sir_grid.dynamics import FilterSir, SirProblem
 
 SETTINGS = ("observation_noise", "flow_noise", "infection_move", "recovery_move")
 
