@@ -59,6 +59,13 @@ def split_blocks(
     """
     past = np.maximum(history[len(history) % block :], 0).reshape(-1, block)
     past = past[past.sum(axis=1) > 0][-_PATTERNS:]
-    patterns = past / past.mean(axis=1, keepdims=True) if len(past) else np.ones((1, block))
-    drawn = patterns[random.integers(len(patterns), size=means.shape)]
+    if len(past) < 2:
+        return np.repeat(means, block, axis=1)
+    totals = past.sum(axis=1)
+    # Growth within a past block is not a weekday pattern, and would repeat as a sawtooth.
+    patterns = past * np.exp(-np.outer(np.gradient(np.log(totals)), np.arange(block) / block))
+    patterns /= patterns.mean(axis=1, keepdims=True)
+    # Blocks with far fewer counts than the latest are too noisy to stand for it.
+    weights = np.minimum(totals, totals[-1])
+    drawn = patterns[random.choice(len(patterns), means.shape, p=weights / weights.sum())]
     return (means[:, :, None] * drawn).reshape(len(means), -1)

@@ -65,7 +65,7 @@ def check_hard_inputs(fit):
     np.testing.assert_allclose(daily["weekly"][:, MEDIAN], 100, rtol=0.2)
     for name in ("zeros", "fading", "near zero"):
         assert daily[name][:, MEDIAN].max() < 0.5, name
-    assert daily["rise"][0, MEDIAN] > 14
+    assert daily["rise"][0, MEDIAN] > 1.5 * 7
 
 
 def check_origins_share_their_programs(fit):

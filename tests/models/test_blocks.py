@@ -34,3 +34,8 @@ def test_splitting_continues_the_weekday_pattern():
     days = np.resize([0.0, 1, 1, 1, 1, 1, 2], 31)
     split = split_blocks(np.ones((1, 1)), days[:24], 7, np.random.default_rng(0))
     np.testing.assert_allclose(split[0], days[24:])
+
+
+def test_steady_growth_is_not_taken_for_a_weekday_pattern():
+    split = split_blocks(np.ones((3, 1)), 1.2 ** np.arange(28), 7, np.random.default_rng(0))
+    np.testing.assert_allclose(split, 1)

@@ -5,7 +5,7 @@ import math
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxkf.filters.kernels import LOG_TWO_PI
 from jaxkf.filters.moving import fir_filter, running_variance_filter, steady_state_taps
@@ -53,7 +53,7 @@ class LevelFilter(eqx.Module):
     window: int | None = eqx.field(static=True)
 
     def __call__(
-        self, gain: ArrayLike, values: Float[Array, " time"], start: ArrayLike
+        self, gain: Float[Array, ""], values: Float[Array, " time"], start: Float[Array, ""]
     ) -> LevelFit:
         one = jnp.ones((1, 1), values.dtype)
         # These noises have this steady gain and a one-step variance of one.
@@ -82,7 +82,7 @@ class LevelFilter(eqx.Module):
             -(count * (LOG_TWO_PI + jnp.log(size) + 1) + log_spread) / 2,
         )
 
-    def _taps(self, gain: ArrayLike) -> Float[Array, " tap"]:
+    def _taps(self, gain: Array) -> Float[Array, " tap"]:
         count = self.window or 7
         if self.kind == "mean":
             return jnp.full(count, 1 / count)

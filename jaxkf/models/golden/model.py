@@ -25,7 +25,6 @@ from jaxkf.models.golden.filters import (
     FILTERS,
     WITH_GAIN,
     LevelFilter,
-    LevelFit,
     gain_uncertainty,
     golden_gain,
     learn_gain,
@@ -45,6 +44,15 @@ class _Blocks(NamedTuple):
     def latest(self) -> Float[np.ndarray, "location step"]:
         """The blocks that do not overlap and end on the last date."""
         return self.values[np.arange(len(self.values)), :, self.last_phase]
+
+
+class _Run(NamedTuple):
+    """The fields of a `LevelFit`, by location and date."""
+
+    level: Float[np.ndarray, "location time"]
+    variance: Float[np.ndarray, "location time"]
+    residuals: Float[np.ndarray, "location time"]
+    log_likelihood: Float[np.ndarray, " location"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -179,8 +187,7 @@ class Golden(Model):
         last_phase = (len(panel.dates) - 1 - first) % block
         return _Blocks(values.reshape(-1, steps, block), start, first, last_phase)
 
-    def _run(self, panel: Panel, estimates: Estimates) -> LevelFit:
-        """The filter's output by location and date."""
+    def _run(self, panel: Panel, estimates: Estimates) -> _Run:
         blocks = self._blocks(panel)
         gain = estimates.local["gain"] if self.filter in WITH_GAIN else self._fixed_gain(panel)
         count, steps, block = blocks.values.shape
@@ -197,7 +204,7 @@ class Golden(Model):
             for values in (fit.level, fit.variance, fit.residuals)
         )
         log_likelihood = fit.log_likelihood[block * np.arange(count) + blocks.last_phase]
-        return LevelFit(level, variance, residuals, log_likelihood)
+        return _Run(level, variance, residuals, log_likelihood)
 
     def _counts(self, level: np.ndarray, block: int) -> np.ndarray:
         """A level as counts per period."""

@@ -108,7 +108,7 @@ class MixedEffects(Model):
         counts = (aligned.by_date(aligned.counts(logs + effect)) for logs in curve)
         states = {"shared": shared, "deviation": deviation}
         return Tracking(
-            result.log_likelihood,
+            np.asarray(result.log_likelihood),
             {
                 "total" if aligned.cumulative else "trend": Band(
                     *(c if aligned.cumulative else c / aligned.block for c in counts)
@@ -135,7 +135,7 @@ class MixedEffects(Model):
         paths = np.full((len(effect), samples, horizon), np.nan, np.float32)
         enough = np.isfinite(aligned.values).sum(axis=1) >= FEWEST_STEPS
         for row in np.flatnonzero(enough & np.isfinite(covariances).all(axis=(1, 2))):
-            random = generator(key, row)
+            random = generator(key, int(row))
             errors = random.multivariate_normal(
                 np.zeros(steps), covariances[row], samples, "ignore", method="eigh"
             )
