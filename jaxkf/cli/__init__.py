@@ -1,5 +1,6 @@
 """The `jaxkf` command. Nothing heavy is imported until the arguments are known to be good."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -11,6 +12,11 @@ from jaxkf.errors import InputError
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     arguments = parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Data are always UTF-8. A summary suits the terminal, even if that loses a letter.
+        sys.stdout.reconfigure(
+            encoding="utf-8" if arguments.command == "read" else None, errors="replace"
+        )
     try:
         from jaxkf.cli import commands
 

@@ -31,6 +31,10 @@ class Component(eqx.Module):
     def block(self) -> Block:
         """The matrices, from fields that are plain numbers or arrays."""
 
+    def initial_covariance(self, variances: Float[Array, " state"]) -> Float[Array, "state state"]:
+        """The states' covariance at the start, given the variances asked for."""
+        return jnp.diag(variances)
+
     def __add__(self, other: "Component") -> "Sum":
         if not isinstance(other, Component):
             return NotImplemented
@@ -66,7 +70,7 @@ class Component(eqx.Module):
             jnp.asarray(resolve(observation_noise), dtype)[..., None, None],
             Gaussian(
                 mean if mean.ndim else mean * (jnp.arange(size) == 0).astype(dtype),
-                jnp.diag(jnp.broadcast_to(variance, (size,))),
+                resolve(self).initial_covariance(jnp.broadcast_to(variance, (size,))).astype(dtype),
             ),
         )
 
@@ -83,6 +87,13 @@ class Sum(Component):
         return Block(
             block_diag(*transitions), block_diag(*noises), jnp.concatenate(observation, -1)
         )
+
+    def initial_covariance(self, variances: Float[Array, " state"]) -> Float[Array, "state state"]:
+        blocks = []
+        for part in self.parts:
+            own, variances = jnp.split(variances, [len(part.block().transition)])
+            blocks.append(part.initial_covariance(own))
+        return block_diag(*blocks)
 
 
 def as_float(value: Setting) -> Float[Array, "..."]:

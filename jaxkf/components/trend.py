@@ -33,15 +33,17 @@ class ConstantAcceleration(Component):
 
     Attributes:
         variance: What the acceleration's variance gains in one step.
-        damping: The share of the slope and of the acceleration that is left after one step.
+        damping: The share of the slope that is left after one step.
+        acceleration_damping: The same for the acceleration.
     """
 
     variance: Setting
     damping: Setting = 1.0
+    acceleration_damping: Setting = 1.0
 
     def block(self) -> Block:
-        variance, kept = as_float(self.variance), self.damping
-        transition = [[1, 1, 1 / 2], [0, kept, 1], [0, 0, kept]]
+        variance = as_float(self.variance)
+        transition = [[1, 1, 1 / 2], [0, self.damping, 1], [0, 0, self.acceleration_damping]]
         shape = [[1 / 20, 1 / 8, 1 / 6], [1 / 8, 1 / 3, 1 / 2], [1 / 6, 1 / 2, 1]]
         return Block(
             jnp.array(transition, variance.dtype),

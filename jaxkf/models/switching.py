@@ -26,12 +26,8 @@ _RAW_REGIONS = (
     ((0, 3), (-5, -2), (-2, -0.2), (-4.5, -2)),
     ((-8, -4), (0.5, 1.5), (-4.5, -2), (-7, -4)),
 )
-# On the stabilised scale, either regime may be the livelier.
-_DAILY_REGIONS = (
-    ((-5.5, -3.5), (-5, -3), (-1.5, 0), (-4, -2)),
-    ((-8, -6), (-3, -1), (-1.5, 0), (-4, -2)),
-)
-_WEEKLY_REGIONS = (((-1.5, 0.5), (-3, -1), (-1.5, 0)), ((-4, -2), (-1, 1), (-1.5, 0)))
+_DAILY_REGION = ((-5, -3), (-5, -3), (-1.5, 0), (-4, -2))
+_WEEKLY_REGION = ((-2, 0), (-3, -1), (-1.5, 0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,23 +55,24 @@ class Switching(TrendModel):
         return cls(clean=False, stabilise=False, outliers=None, damping=1.0, starts=8)
 
     def _trend_bounds(self, period_days: int) -> dict[str, Range]:
-        # The upper bounds stop a regime from bending fast enough to absorb noise.
+        # These keep the steady regime the calmer, and stop the other from absorbing noise.
         return {
-            "acceleration_variance": (1e-11, 1e-4 * period_days**4),
-            "velocity_variance": (1e-9, 1e-2 * period_days**2),
+            "acceleration_variance": (3e-6 * period_days**4, 3e-5 * period_days**4),
+            "velocity_variance": (1e-9, 3e-5 * period_days**3),
         }
 
     def _regions(self, period_days: int) -> tuple[Region, ...]:
         if not self.stabilise:
             return _RAW_REGIONS
-        return _DAILY_REGIONS if period_days == 1 else _WEEKLY_REGIONS
+        return (_DAILY_REGION if period_days == 1 else _WEEKLY_REGION,)
 
     def _system(
         self, parameters: Parameters, first: Float[Array, ""], period_days: int
     ) -> SwitchingModel:
         damping = self.damping**period_days
+        # On a logarithmic scale, an acceleration that lasted would forecast an explosion.
         trends = (
-            ConstantAcceleration(parameters["acceleration_variance"], damping),
+            ConstantAcceleration(parameters["acceleration_variance"], damping, damping**3),
             ConstantVelocity(parameters["velocity_variance"], damping, idle_acceleration=True),
         )
         a, b = (parameters.get(f"stay_{name}", self.stay**period_days) for name in self.regimes)

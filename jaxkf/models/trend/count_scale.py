@@ -25,6 +25,14 @@ def to_counts(stabilised: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*sh
     return np.maximum(_DISPERSION * np.sinh(np.clip(stabilised, 0, 22) / 2) ** 2 - _SHIFT, 0)
 
 
+def mean_count(
+    stabilised: Float[np.ndarray, "*shape"], variance: Float[np.ndarray, "*shape"]
+) -> Float[np.ndarray, "*shape"]:
+    """The mean of counts that scatter with `variance` around a stabilised level."""
+    floor = _DISPERSION / 2 + _SHIFT
+    return (to_counts(stabilised) + floor) * np.exp(np.minimum(variance, 4) / 2) - floor
+
+
 def without_outliers(panel: Panel, threshold: float) -> Panel:
     """Set aside values more than `threshold` robust deviations from their neighbours."""
     outliers = _find_outliers(stabilise(panel.values), threshold, daily=panel.period_days == 1)

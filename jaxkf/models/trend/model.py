@@ -65,7 +65,7 @@ class TrendModel(Model):
     _raw_bounds: ClassVar[Range] = (1e-7, 1e18)
     stabilise: bool = True
     outliers: float | None = 5.0
-    damping: float = 0.95
+    damping: float = 0.92
     harmonics: int = 2
     starts: int = 2
 
@@ -126,7 +126,10 @@ class TrendModel(Model):
             mean, reach = history.means[..., part], ndtri(0.975) * history.deviations[..., part]
             return Band(dated(mean), dated(mean - reach), dated(mean + reach))
 
-        states = {"trend": Band(*map(self._to_counts, band(0))), "growth": band(1)}
+        states = {"trend": band(0), "growth": band(1)}
+        if self.stabilise:
+            scatter = dated(history.scatter)
+            states["trend"] = Band(*(count_scale.mean_count(x, scatter) for x in states["trend"]))
         if self._harmonics(panel.period_days):
             states["seasonal"] = band(2)
         chances: Any = history.regimes

@@ -1,7 +1,7 @@
 """What a trend-and-seasonal model computes for one series, as functions for the device."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -53,6 +53,7 @@ class History(NamedTuple):
     log_likelihood: Float[Array, ""]
     means: Float[Array, "step part"]
     deviations: Float[Array, "step part"]
+    scatter: Float[Array, " step"]  # the variance of the weekly pattern and the noise
     residuals: Float[Array, " step"]
     regimes: Float[Array, "step regime"] | None
     final: Gaussian | Mixture
@@ -87,16 +88,20 @@ class Track(eqx.Module):
         result: Filtered = (filters.gpb2_filter if switching else filters.kalman_filter)(
             model, series.later
         )
-        row = (model.regimes[0] if isinstance(model, SwitchingModel) else model).observation[0]  # type: ignore[index]
+        regime: Any = model.regimes[0] if isinstance(model, SwitchingModel) else model
+        row = regime.observation[0]
         level, slope = jnp.eye(2, len(row))
         parts = jnp.stack([level, slope, row - level])
         variances = jnp.einsum("pi,tij,pj->tp", parts, result.states.covariance, parts)
+        # Each harmonic is a pair of states, the first of which is observed.
+        pattern = result.states.mean**2 @ (parts[2] + jnp.roll(parts[2], 1)) / 2
         errors = series.later - result.predictions.mean[:, 0]
         beliefs = result.states if result.regimes is None else result.regimes
         return History(
             result.log_likelihood,
             result.states.mean @ parts.T,
             jnp.sqrt(jnp.maximum(variances, 0)),
+            pattern + regime.observation_noise[0, 0],
             errors / jnp.sqrt(result.predictions.variance[:, 0]),
             None if result.regimes is None else result.regimes.probabilities,
             jax.tree.map(lambda leaf: leaf[series.steps - 1], beliefs),
