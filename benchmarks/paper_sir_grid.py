@@ -74,7 +74,7 @@ def percentage_errors(name, model, centre="mean"):
 
 def scenario(name):
     """Seeded runs of the paper's stochastic SIR model as a panel, with the true rate and active."""
-    days, rates, _ = SCENARIOS[name]
+    days, rates = SCENARIOS[name][:2]
     beta, rng = np.interp(np.arange(81), days, rates), np.random.default_rng(0)
     states = [np.tile([[20.0], [1.0]], RUNS)]
     for rate in beta[:-1]:

@@ -66,6 +66,15 @@ def limited(growth: Members, limit: float) -> Members:
     return growth * limit / (np.maximum(growth, 0) + limit)
 
 
+def centred(factors: Members) -> Members:
+    """Factors rescaled so that their geometric mean is their median.
+
+    Holding back only the members that grow would otherwise drag down a forecast that is flat.
+    """
+    logs = np.log(factors)
+    return factors * np.exp(np.median(logs) - logs.mean())
+
+
 def eased(infection_rate: Members, growth: Members, limit: float | None) -> Members:
     """The infection rate after a day in which the active cases grew by the share `growth`.
 
@@ -75,4 +84,4 @@ def eased(infection_rate: Members, growth: Members, limit: float | None) -> Memb
     if limit is None:
         return infection_rate
     growth = np.maximum(growth, 0)
-    return infection_rate * (1 + limited(growth, limit)) / (1 + growth)
+    return infection_rate * centred((1 + limited(growth, limit)) / (1 + growth))

@@ -15,7 +15,15 @@ from jaxkf.filters.types import Gaussian
 from jaxkf.learning.one_kernel import map_one_kernel
 from jaxkf.models.base import Estimates
 from jaxkf.models.compartments.data import Outbreak
-from jaxkf.models.compartments.draws import draw, draw_flow, eased, limited, step_sizes, wander
+from jaxkf.models.compartments.draws import (
+    centred,
+    draw,
+    draw_flow,
+    eased,
+    limited,
+    step_sizes,
+    wander,
+)
 from jaxkf.models.compartments.model import (
     CompartmentModel,
     Course,
@@ -202,7 +210,7 @@ class Seird(CompartmentModel):
             turnover = beta * (1 - (exposed + active + recovered + dead) / population) * active
             turnover = np.maximum(turnover / (exposed + 1), self.incubation_rate)
             growth = limited(turnover - self.incubation_rate, self.growth_limit)
-            beta = beta * (self.incubation_rate + growth) / turnover
+            beta = beta * centred((self.incubation_rate + growth) / turnover)
         beta_steps = step_sizes(estimates[:, 0], self.drift, members, rng)
         mu_steps = step_sizes(estimates[:, 2], self.drift, members, rng)
         history = []

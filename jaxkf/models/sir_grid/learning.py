@@ -1,13 +1,18 @@
 """Learning the SIR grid filter's noise and move chances by gradient."""
 
-import equinox as eqx
+import itertools
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
-from jaxkf.learning.devices import map_series, padded_length
-from jaxkf.learning.inference import NOTES, standard_errors
+from jaxkf.filters.grid import grid_filter
+from jaxkf.learning.devices import padded_length
+from jaxkf.learning.one_kernel import map_one_kernel
 from jaxkf.learning.optimise import maximise_batch
 from jaxkf.learning.parameters import Bounded, Parameter, Positive, resolve
 from jaxkf.models.sir_grid.dynamics import FilterSir, SirProblem
@@ -18,6 +23,7 @@ SETTINGS = ("observation_noise", "flow_noise", "infection_move", "recovery_move"
 _MOVES = (1e-4, 2 / 3)
 _NOISE = (1e-2, 1e6)
 _FLOW = (1e-3, 3.0)
+_NUDGE = 0.01
 
 
 def learn_settings(problems: SirProblem) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -26,20 +32,34 @@ def learn_settings(problems: SirProblem) -> tuple[dict[str, np.ndarray], np.ndar
     The likelihood is the merging filter's, because pruning makes it jump.
     """
     starts = jax.tree.map(lambda raw: raw[:, None], _learnable(problems))
-    best = maximise_batch(log_likelihood, starts, _trimmed(problems))
+    best = maximise_batch(_log_likelihood, starts, _trimmed(problems))
     return resolve(best.model), best.status
 
 
 def setting_errors(problems: SirProblem) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """The standard error of each learned setting, and the reason wherever there is none."""
+    """The standard error of each learned setting, and the reason wherever there is none.
+
+    The curvature is by finite differences, because the filter's Hessian is very slow to compile.
+    """
     settings = _learnable(problems)
-    found = map_series(_errors, settings, _trimmed(problems), chunk=4)
-    notes = np.array(NOTES)[found.flags]
-    return {name: (found.errors[:, k], notes[:, k]) for k, name in enumerate(sorted(settings))}
+    values = np.array([setting.value for setting in settings.values()]).T
+    free = ~np.array([setting.at_bound for setting in settings.values()]).T
+    size = len(settings)
 
+    def nudged(step: np.ndarray) -> np.ndarray:
+        moved = dict(zip(settings, (values * np.exp(step)[None, :]).T, strict=True))
+        return map_one_kernel(FilterSir(1), _with(moved, problems))[1].sum(axis=1)
 
-def _errors(settings: dict[str, Parameter], problem: SirProblem) -> PyTree:
-    return standard_errors(log_likelihood, settings, problem)
+    steps, curvature = _NUDGE * np.eye(size), np.empty((len(values), size, size))
+    for i, j in itertools.combinations_with_replacement(range(size), 2):
+        corners = [a * b * nudged(a * steps[i] + b * steps[j]) for a in (1, -1) for b in (1, -1)]
+        curvature[:, i, j] = curvature[:, j, i] = -sum(corners) / (2 * _NUDGE) ** 2
+    curvature = np.where(free[:, :, None] & free[:, None, :], curvature, np.eye(size))
+    peaked = np.linalg.eigvalsh(np.nan_to_num(curvature))[:, :1] > 0
+    covariance = np.linalg.inv(np.where(peaked[:, :, None], curvature, np.eye(size)))
+    errors = np.where(free & peaked, values * np.sqrt(covariance.diagonal(0, 1, 2)), np.nan)
+    notes = np.where(free, np.where(peaked, "", "not at a maximum"), "at bound")
+    return {name: (errors[:, k], notes[:, k]) for k, name in enumerate(settings)}
 
 
 def _learnable(problems: SirProblem) -> dict[str, Parameter]:
@@ -62,14 +82,22 @@ def _trimmed(problems: SirProblem) -> SirProblem:
     return problems._replace(levels=problems.levels[:, :days], live=problems.live[:, :days])
 
 
-def log_likelihood(settings: dict[str, Array], problem: SirProblem) -> Array:
-    """The merging filter's log-likelihood, with `settings` in place of the problem's own."""
+def _with(settings: Mapping[str, Any], problem: SirProblem) -> SirProblem:
+    """One problem or many, with `settings` in place of their own."""
     dynamics = problem.dynamics
-    moves = [settings.get("recovery_move", dynamics.moves[0]), settings["infection_move"]]
-    flow_noise = jnp.where(dynamics.flow_noise > 0, settings.get("flow_noise", 0), 0)
-    dynamics = eqx.tree_at(
-        lambda old: (old.moves, old.observation_noise, old.flow_noise),
+    moves = [settings.get("recovery_move", dynamics.moves[..., 0]), settings["infection_move"]]
+    flow = settings.get("flow_noise", dynamics.flow_noise[..., 1])[..., None]
+    dynamics = replace(
         dynamics,
-        (jnp.stack(moves), settings["observation_noise"], flow_noise),
+        moves=jnp.stack(moves, axis=-1),
+        observation_noise=settings["observation_noise"],
+        flow_noise=jnp.where(dynamics.flow_noise > 0, flow, 0),
     )
-    return FilterSir(components=1)(problem._replace(dynamics=dynamics))[1].sum()
+    return problem._replace(dynamics=dynamics)
+
+
+def _log_likelihood(settings: dict[str, Array], problem: SirProblem) -> Array:
+    dynamics, first, prior, levels, _ = _with(settings, problem)
+    # Padding is NaN, which adds nothing to the likelihood.
+    initial = dynamics.start(first, prior[0], prior[1])
+    return grid_filter(dynamics, initial, levels, summarise=lambda _: None).log_likelihood

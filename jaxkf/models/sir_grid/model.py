@@ -58,10 +58,10 @@ class SirGrid(CompartmentModel):
     geometric: bool = True
     infection_prior: tuple[float, float] = (0.1, 0.2)
     recovery_prior: tuple[float, float] = (0.05, 0.1)
-    infection_move: float = 0.4
+    infection_move: float = 0.2
     recovery_move: float = 0.1
     observation_noise: float = 0.3
-    flow_noise: float = 0.3
+    flow_noise: float = 0.18
     components: int = 1
     slope: bool = False
     learn_noise: bool = False
