@@ -56,7 +56,7 @@ def _find_outliers(
         # With later days to confirm that no surge began, large counts can be held to less.
         confirmed = np.isfinite(values)[:, ::-1].cumsum(axis=1)[:, ::-1] > 3
         poisson = (to_counts(level) + _DISPERSION) ** -0.5
-        least[confirmed] = np.maximum(poisson, _NOISE / 3)[confirmed]
+        least[confirmed] = np.maximum(poisson, _NOISE / 6)[confirmed]
     spread = 1.4826 * _moving_median(np.abs(errors), reach=10)
     return np.abs(errors) > threshold * np.maximum(spread, least)
 
