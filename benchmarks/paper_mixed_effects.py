@@ -48,7 +48,7 @@ def parameter_rows(fit):
         theirs[name] = unit / printed if inverse else unit * printed
         value = unit / ours[name] if inverse else ours[name] / unit
         note = "Disagrees" if abs(np.log(value / printed)) > 0.2 else ""
-        found.append(row(symbol, printed, f"{value:.4g}", note))
+        found.append(row(symbol, printed, f"{value:.3g}", note))
     with jax.enable_x64(True):
         data = align(fit.panel, 100, 1, cumulative=True, spare=0).for_learning()
         at_theirs = float(jax.jit(diffuse_log_likelihood)(curves_of(theirs), data))
