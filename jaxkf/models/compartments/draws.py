@@ -61,18 +61,21 @@ def wander(rate: Members, steps: Members, rng: np.random.Generator) -> Members:
     return np.minimum(rate * np.exp(steps * rng.standard_normal(rate.size)), 10)
 
 
+def tempered(infection_rate: Members, reproduction: Members) -> Members:
+    """The rate with the reproduction number shrunk towards 1, as far as it is in doubt.
+
+    A clear rise or fall is left alone, but a week of noise does not become a month's trend.
+    """
+    logs = np.log(np.clip(reproduction, 1e-3, 1e3))
+    middle, doubt = np.median(logs), logs.var()
+    return (
+        infection_rate * np.exp(-middle * doubt / (doubt + middle**2)) if doubt else infection_rate
+    )
+
+
 def limited(growth: Members, limit: float) -> Members:
     """Slow growth and any decline nearly as they are, and fast growth as almost `limit`."""
     return growth * limit / (np.maximum(growth, 0) + limit)
-
-
-def centred(factors: Members) -> Members:
-    """Factors rescaled so that their geometric mean is their median.
-
-    Holding back only the members that grow would otherwise drag down a forecast that is flat.
-    """
-    logs = np.log(factors)
-    return factors * np.exp(np.median(logs) - logs.mean())
 
 
 def eased(infection_rate: Members, growth: Members, limit: float | None) -> Members:
@@ -84,4 +87,7 @@ def eased(infection_rate: Members, growth: Members, limit: float | None) -> Memb
     if limit is None:
         return infection_rate
     growth = np.maximum(growth, 0)
-    return infection_rate * centred((1 + limited(growth, limit)) / (1 + growth))
+    logs = np.log1p(limited(growth, limit)) - np.log1p(growth)
+    # Holding back only the members that grow would drag a flat forecast down, so the ensemble as
+    # a whole is eased only as much as its middle member.
+    return infection_rate * np.exp(logs - logs.mean() + np.median(logs))

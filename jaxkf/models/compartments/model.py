@@ -53,13 +53,14 @@ class CompartmentModel(Model):
         members: The size of the forecast ensemble.
         drift: The typical daily step of the log infection rate in a forecast.
         growth_limit: The daily growth that a forecast's transmission eases to stay under.
+            With None, growth is taken exactly as estimated.
         reporting_noise: Whether forecasts of counts add the data's weekday pattern and scatter.
     """
 
     infectious_days: float = 14.0
     members: int = 2000
     drift: float = 0.11
-    growth_limit: float | None = 0.06
+    growth_limit: float | None = 0.05
     reporting_noise: bool = True
 
     def __post_init__(self) -> None:

@@ -16,12 +16,12 @@ from jaxkf.learning.one_kernel import map_one_kernel
 from jaxkf.models.base import Estimates
 from jaxkf.models.compartments.data import Outbreak
 from jaxkf.models.compartments.draws import (
-    centred,
     draw,
     draw_flow,
     eased,
     limited,
     step_sizes,
+    tempered,
     wander,
 )
 from jaxkf.models.compartments.model import (
@@ -93,7 +93,7 @@ class Seird(CompartmentModel):
     initial_rates: tuple[float, float, float] = (0.15, 0.05, 0.002)
     highest_rates: tuple[float, float, float] = (1.0, 0.5, 0.5)
     observation_noise: float = 0.1
-    flow_noise: float = 0.45
+    flow_noise: float = 0.35
     rate_uncertainty: bool = True
 
     def __post_init__(self) -> None:
@@ -206,11 +206,12 @@ class Seird(CompartmentModel):
             logs = draw(filtered.log_rates, -1, members, rng)
             beta, gamma, mu = np.exp(np.minimum(logs, np.log(self.highest_rates)[:, None]))
         if self.growth_limit is not None:
+            susceptible = 1 - (exposed + active + recovered + dead) / population
+            beta = tempered(beta, beta * susceptible / (gamma + mu))
             # An estimate that chased a jump overshoots, and would multiply the exposed at once.
-            turnover = beta * (1 - (exposed + active + recovered + dead) / population) * active
-            turnover = np.maximum(turnover / (exposed + 1), self.incubation_rate)
+            turnover = np.maximum(beta * susceptible * active / (exposed + 1), self.incubation_rate)
             growth = limited(turnover - self.incubation_rate, self.growth_limit)
-            beta = beta * centred((self.incubation_rate + growth) / turnover)
+            beta = beta * np.median((self.incubation_rate + growth) / turnover)
         beta_steps = step_sizes(estimates[:, 0], self.drift, members, rng)
         mu_steps = step_sizes(estimates[:, 2], self.drift, members, rng)
         history = []

@@ -12,7 +12,7 @@ from jaxkf.learning.devices import take
 from jaxkf.learning.one_kernel import map_one_kernel
 from jaxkf.models.base import Estimates, Uncertainty
 from jaxkf.models.compartments.data import Outbreak
-from jaxkf.models.compartments.draws import draw, draw_flow, eased, step_sizes, wander
+from jaxkf.models.compartments.draws import draw, draw_flow, eased, step_sizes, tempered, wander
 from jaxkf.models.compartments.model import (
     CompartmentModel,
     Course,
@@ -58,10 +58,10 @@ class SirGrid(CompartmentModel):
     geometric: bool = True
     infection_prior: tuple[float, float] = (0.1, 0.2)
     recovery_prior: tuple[float, float] = (0.05, 0.1)
-    infection_move: float = 0.2
+    infection_move: float = 0.15
     recovery_move: float = 0.1
     observation_noise: float = 0.3
-    flow_noise: float = 0.18
+    flow_noise: float = 0.2
     components: int = 1
     slope: bool = False
     learn_noise: bool = False
@@ -211,6 +211,9 @@ class SirGrid(CompartmentModel):
         summary, population = filtered[0], outbreak.population
         active, removed = np.maximum(draw(summary.levels, -1, members, rng), 0)
         gamma, beta = self._draw_rates(summary, members, rng)
+        if self.growth_limit is not None:
+            spread = beta * (1 - (active + removed) / population)
+            beta = tempered(beta, spread / np.maximum(gamma, np.finfo(float).eps))
         estimates = summary.rates.mean[:, 1]
         slope = adaptive_slope(estimates) if self.slope else Slope(0.0, 0.0, 0)
         steps = step_sizes(estimates, self.drift, members, rng)
