@@ -2,12 +2,14 @@
 
 import os
 import re
+from pathlib import Path
 
 import jax
 import platformdirs
 
 from jaxkf.errors import InputError
 from jaxkf.learning.devices import usable_cores
+from jaxkf.learning.traces import keep_traces_in
 
 
 def start() -> None:
@@ -21,6 +23,7 @@ def start() -> None:
         else:
             jax.config.update("jax_compilation_cache_dir", os.path.join(folder, "compiled"))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+            keep_traces_in(Path(folder, "traced"))
     if cluster := os.environ.get("JAXKF_DISTRIBUTED"):
         _join(cluster)
 

@@ -18,6 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxkf.errors import InputError
+from jaxkf.learning.traces import call_kept
 from jaxkf.progress import progress
 
 # Enough lanes to fill vector registers while a step stays in cache, or to occupy an accelerator.
@@ -102,7 +103,7 @@ def _program(leaves: tuple, structure: Any, x64: bool) -> Any:
     static, other = jax.tree.unflatten(structure, leaves)
 
     def chunk(shared: PyTree, rows: PyTree) -> PyTree:
-        return eqx.combine(shared, static)(*eqx.combine(rows, other))
+        return call_kept(eqx.combine(shared, static), *eqx.combine(rows, other))
 
     if jax.device_count() == 1:
         return jax.jit(chunk)

@@ -14,6 +14,7 @@ from jaxkf.errors import InputError
 from jaxkf.learning.devices import chunk_size, map_chunks, take
 from jaxkf.learning.parameters import resolve, split
 from jaxkf.learning.steppers import Lbfgs, Optax, Outcome, Search, Stepper
+from jaxkf.learning.traces import compiled_call
 from jaxkf.progress import progress
 
 Objective = Callable[[Any, Any], Float[Array, ""]]
@@ -65,7 +66,8 @@ def maximise(
         tolerance: Stop when the objective gains less than this a step.
     """
     layout, point = _Layout.of(model, batch_axes=0)
-    search = _run(objective, layout, _stepper(optimiser, max_steps, tolerance), point, data)
+    stepper = _stepper(optimiser, max_steps, tolerance)
+    search = compiled_call(_run, objective, layout, stepper, point, data)
     return Optimum(layout.model(search.point), -search.loss, search.steps, search.outcome)
 
 
@@ -181,7 +183,6 @@ def _step(
     return stepper.step(lambda point: -objective(resolve(layout.model(point)), data), search)
 
 
-@eqx.filter_jit
 def _run(
     objective: Objective, layout: _Layout, stepper: Stepper, point: Array, data: PyTree
 ) -> Search:
