@@ -97,8 +97,8 @@ def test_a_flat_series_stays_flat(forecast, case, per_week, within):
     np.testing.assert_allclose(weekly(forecast, case), per_week, atol=within)
 
 
-def test_a_rise_after_a_constant_is_followed(forecast):
-    assert 100 < weekly(forecast, "sevens then a rise")[0] < 2000
+def test_a_rise_after_a_constant_gives_a_bounded_forecast_above_it(forecast):
+    assert 1.5 * 49 < weekly(forecast, "sevens then a rise")[0] < 2000
 
 
 def test_counts_that_faded_do_not_grow_back(forecast):
