@@ -26,13 +26,13 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], object]]:
     """Yield a function that advances a bar by a count. Only the outermost bar is drawn."""
     interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
     shown = interactive if _shown.get() is None else _shown.get()
-    bar = tqdm(
+    bar = (tqdm if interactive else _Lines)(
         total=total,
         desc=label,
         disable=_nested.get() or not shown,
         leave=False,
-        delay=0.5,
-        mininterval=0.2 if interactive else 10,
+        delay=0 if sys.stderr.isatty() else 1,
+        mininterval=0.2 if interactive else 5,
         bar_format="{desc} {percentage:3.0f}% |{bar:24}| {elapsed}",
     )
     token = _nested.set(True)
@@ -41,3 +41,11 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], object]]:
     finally:
         _nested.reset(token)
         bar.close()
+
+
+class _Lines(tqdm):
+    """Whole lines, for a log file that cannot redraw a bar."""
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> None:
+        if msg is None:
+            print(self, file=sys.stderr)

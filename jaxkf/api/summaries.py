@@ -60,7 +60,7 @@ def _overview(fit: "Fit") -> list[str]:
     if len(fit.treatments):
         lines.append(f"Values treated: {_tally(fit.treatments['kind'])}.")
     if len(fit.switches):
-        last = fit.switches.loc[fit.switches["date"].idxmax()]
+        last = fit.switches.sort_values("date", kind="stable").iloc[-1]
         lines.append(
             f"Regime switches: {len(fit.switches):,}; the latest is {last['location']} to "
             f"{last['to']} on {last['date']:%Y-%m-%d}."

@@ -45,7 +45,7 @@ def fits(model: str, panel: Panel, estimates: Estimates, tracking: Tracking) -> 
 
 def parameters(estimates: Estimates, uncertainty: Mapping[str, Uncertainty]) -> pd.DataFrame:
     """One row for each learned number. Those that all locations share have no location."""
-    rows = []
+    rows: list[tuple] = []
     for locations, arrays in ((estimates.locations, estimates.local), (("",), estimates.shared)):
         for name, values in _listed(arrays):
             shape = values.shape[1:] if arrays is estimates.local else values.shape

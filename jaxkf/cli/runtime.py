@@ -14,7 +14,7 @@ from jaxkf.learning.traces import keep_traces_in
 
 def start() -> None:
     """Keep compiled code between runs, and join the other processes of a cluster job."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = os.environ.get("JAXKF_CACHE") or platformdirs.user_cache_dir("jaxkf")
         try:
             os.makedirs(folder, exist_ok=True)

@@ -5,6 +5,8 @@ from jaxtyping import Array, Float
 
 from jaxkf.filters.checks import checked, prepare_belief, prepare_model
 from jaxkf.filters.kernels import condition
+from jaxkf.filters.lane_batching import suits_lanes
+from jaxkf.filters.lane_kalman import lanes_under_vmap
 from jaxkf.filters.timeline import scan_steps
 from jaxkf.filters.transforms import SigmaPoints, predict_observation, predict_state
 from jaxkf.filters.types import Filtered, Gaussian, LinearModel, NonlinearModel, Predicted, Regime
@@ -32,6 +34,8 @@ def kalman_filter(
     model: LinearModel, observations: Float[Array, "time observed"], belief: Gaussian | None = None
 ) -> Filtered:
     """Filter a series, from `belief` or the model's initial state. NaN marks a missing value."""
+    if belief is None and suits_lanes(model, observations):
+        return lanes_under_vmap(gaussian_filter, model, observations)
     return gaussian_filter(model, observations, belief)
 
 
@@ -75,7 +79,7 @@ def kalman_predict(
 def gaussian_filter(
     model: Regime,
     observations: Float[Array, "time observed"],
-    belief: Gaussian | None,
+    belief: Gaussian | None = None,
     points: SigmaPoints | None = None,
 ) -> Filtered:
     """Scan `kalman_step` over a model and observations that have been checked."""

@@ -1,27 +1,21 @@
 """The log-likelihood alone, by the fastest route that a model allows."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jaxkf.filters import lanes
 from jaxkf.filters.checks import prepare
 from jaxkf.filters.gpb2 import gpb2_filter
 from jaxkf.filters.kalman import extended_filter
 from jaxkf.filters.kernels import log_probability, symmetric
+from jaxkf.filters.lane_batching import lane_count, plain_jvp, suits_lanes, vmap_as_lanes
 from jaxkf.filters.types import LinearModel, StateSpaceModel, SwitchingModel
-
-# On a CPU, wider batches leave the cache and are worked through in blocks of this many lanes.
-_CPU_LANES = 32
-# Beyond this size a matrix library beats unrolled products.
-_LARGEST_STATE = 16
 
 
 class _Problem(NamedTuple):
@@ -40,25 +34,11 @@ def log_likelihood(
     scalar observation in which at most the observation noise changes with time.
     """
     model, observations = prepare(model, observations)
-    if not _suits_lanes(model, observations):
+    if not suits_lanes(model, observations):
         if isinstance(model, SwitchingModel):
             return gpb2_filter(model, observations).log_likelihood
         return extended_filter(model, observations).log_likelihood
     return _tuned(jax.tree.map(lambda leaf: leaf[..., None], _problem(model, observations)))
-
-
-def _suits_lanes(model: StateSpaceModel, observations: Array) -> bool:
-    if isinstance(model, SwitchingModel):
-        regimes_suit = all(_suits_lanes(regime, observations) for regime in model.regimes)
-        return regimes_suit and model.switching.ndim == 2
-    return (
-        isinstance(model, LinearModel)
-        and observations.shape[1] == 1
-        and model.transition.ndim == model.process_noise.ndim == model.observation.ndim == 2
-        and len(model.transition) <= _LARGEST_STATE
-        and model.transition_offset is None
-        and model.observation_offset is None
-    )
 
 
 def _problem(model: StateSpaceModel, observations: Array) -> _Problem:
@@ -109,26 +89,18 @@ def _tuned_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _laned_sweep(wanted: tuple[int, ...], problem: _Problem) -> tuple[Array, list[Array]]:
-    return _vmap_as_lanes(functools.partial(_sweep, wanted=wanted))(problem)
+    return vmap_as_lanes(functools.partial(_sweep, wanted=wanted))(problem)
 
 
 @functools.partial(_laned_sweep.defjvp, symbolic_zeros=True)
 def _laned_sweep_jvp(wanted: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple:
     """Second derivatives go through the sweep itself, since a custom vmap has no reverse mode."""
-    leaves, structure = jax.tree.flatten(primals[0])
-    changes = jax.tree.leaves(tangents)
-    moving = {at: change for at, change in enumerate(changes) if type(change) is not SymbolicZero}
-
-    def sweep(moved: dict[int, Array]) -> tuple[Array, list[Array]]:
-        problem = structure.unflatten(moved.get(at, leaf) for at, leaf in enumerate(leaves))
-        return _sweep(problem, wanted)
-
-    return jax.jvp(sweep, ({at: leaves[at] for at in moving},), (moving,))
+    return plain_jvp(functools.partial(_sweep, wanted=wanted), primals, tangents)
 
 
 def _sweep(problem: _Problem, wanted: tuple[int, ...]) -> tuple[Array, list[Array]]:
     """Each lane's likelihood, and its gradient for the `wanted` leaves of the problem."""
-    width = _width(problem)
+    width = lane_count(problem)
 
     def widen(leaf: Array) -> Array:
         return jnp.broadcast_to(leaf, (*leaf.shape[:-1], width))
@@ -154,47 +126,3 @@ def _sweep(problem: _Problem, wanted: tuple[int, ...]) -> tuple[Array, list[Arra
     d_noise = d_noise.sum(axis=0, keepdims=True) if constant else d_noise
     gradients = jax.tree.leaves(_Problem(d_system, d_start, d_values, d_noise))
     return total, [gradients[at] for at in wanted]
-
-
-def _vmap_as_lanes(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
-    """Make `vmap` add its axis to the lanes, on the last axis, rather than in front."""
-    blocked = custom_vmap(functools.partial(_in_blocks, function))
-
-    @blocked.def_vmap
-    def merge(size: int, batched: list, inputs: PyTree) -> tuple[PyTree, PyTree]:
-        width = _width(inputs)
-
-        def into_lanes(leaf: Array, is_batched: bool) -> Array:
-            if not is_batched and leaf.shape[-1] == 1:
-                return leaf
-            leaf = jnp.moveaxis(leaf if is_batched else leaf[None], 0, -2)
-            stack = leaf.shape[:-2]
-            return jnp.broadcast_to(leaf, (*stack, size, width)).reshape(*stack, size * width)
-
-        def out_of_lanes(leaf: Array) -> Array:
-            return jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], size, width), -2, 0)
-
-        outputs = jax.tree.map(out_of_lanes, blocked(jax.tree.map(into_lanes, inputs, batched[0])))
-        return outputs, jax.tree.map(lambda _: True, outputs)
-
-    return blocked
-
-
-def _in_blocks(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
-    width = _width(inputs)
-    if width <= _CPU_LANES or jax.default_backend() != "cpu":
-        return function(inputs)
-    block_width = 4 * math.ceil(width / math.ceil(width / _CPU_LANES) / 4)
-
-    def block(first: Array) -> PyTree:
-        chosen = jnp.minimum(first + jnp.arange(block_width), width - 1)
-        return function(jax.tree.map(lambda x: x if x.shape[-1] == 1 else x[..., chosen], inputs))
-
-    def join(leaf: Array) -> Array:
-        return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)[..., :width]
-
-    return jax.tree.map(join, jax.lax.map(block, jnp.arange(0, width, block_width)))
-
-
-def _width(inputs: PyTree) -> int:
-    return max(leaf.shape[-1] for leaf in jax.tree.leaves(inputs))

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxkf.errors import InputError
 
@@ -44,7 +44,7 @@ class Positive(Parameter):
     lower: float = eqx.field(static=True)
     upper: float = eqx.field(static=True)
 
-    def __init__(self, value: ArrayLike, lower: float = 0.0, upper: float = math.inf) -> None:
+    def __init__(self, value: Any, lower: float = 0.0, upper: float = math.inf) -> None:
         self.lower, self.upper = float(lower), float(upper)
         value, xp = _as_float(value)
         if not 0 <= lower < upper:
@@ -72,7 +72,7 @@ class Bounded(Parameter):
     lower: float = eqx.field(static=True)
     upper: float = eqx.field(static=True)
 
-    def __init__(self, value: ArrayLike, lower: float, upper: float) -> None:
+    def __init__(self, value: Any, lower: float, upper: float) -> None:
         self.lower, self.upper = float(lower), float(upper)
         value, xp = _as_float(value)
         if not -math.inf < lower < upper < math.inf:
@@ -93,7 +93,7 @@ class Bounded(Parameter):
 class Simplex(Parameter):
     """Probabilities that sum to one along the last axis, such as a transition matrix's rows."""
 
-    def __init__(self, value: ArrayLike) -> None:
+    def __init__(self, value: Any) -> None:
         value, xp = _as_float(value)
         sums_to_one = abs(value.sum(axis=-1, keepdims=True) - 1) < 1e-4
         _require(value, (value >= 0) & sums_to_one, "probabilities that sum to 1")
@@ -138,7 +138,7 @@ def split(model: Tree) -> tuple[Tree, Tree]:
     return eqx.partition(model, learnable)
 
 
-def _as_float(value: ArrayLike) -> tuple[Any, Any]:
+def _as_float(value: Any) -> tuple[Any, Any]:
     """A floating array and its module. NumPy avoids compiling and keeps float64."""
     if isinstance(value, jax.Array):
         return value * 1.0, jnp

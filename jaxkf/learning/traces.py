@@ -49,7 +49,7 @@ def call_kept(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 
         def flat(*leaves: Any) -> list:
             nonlocal skeleton
-            function, arguments = eqx.combine(structure.unflatten(leaves), static)
+            function, arguments = eqx.combine(jax.tree.unflatten(structure, leaves), static)
             result = function(*arguments)
             skeleton = jax.tree.map(lambda _: 0, result)
             return jax.tree.leaves(result)
@@ -59,7 +59,7 @@ def call_kept(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         _write(path, pickle.dumps((serialised, skeleton)))
         # Going through the bytes gives JAX's cache the same program as on later runs.
         exported = jax.export.deserialize(serialised)
-    return jax.tree.structure(skeleton).unflatten(exported.call(*leaves))
+    return jax.tree.unflatten(jax.tree.structure(skeleton), exported.call(*leaves))
 
 
 compiled_call = eqx.filter_jit(call_kept)

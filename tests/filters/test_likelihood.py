@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxkf.filters.gpb2 import gpb2_filter
-from jaxkf.filters.kalman import kalman_filter
+from jaxkf.filters.kalman import extended_filter, kalman_filter
 from jaxkf.filters.likelihood import log_likelihood
 from jaxkf.filters.types import Gaussian, LinearModel, SwitchingModel
 
@@ -35,7 +35,7 @@ def random_problem(seed, regimes, size=3, varying=False, observed=1):
 
 
 def plain(model, values):
-    run = gpb2_filter if isinstance(model, SwitchingModel) else kalman_filter
+    run = gpb2_filter if isinstance(model, SwitchingModel) else extended_filter
     return run(model, values).log_likelihood
 
 
@@ -72,6 +72,30 @@ def test_nested_vmap_over_models_and_series():
         for function in (log_likelihood, plain)
     )
     assert ours.shape == (2, 3)
+    assert_trees_close(ours, theirs)
+
+
+@pytest.mark.parametrize(
+    ("axes", "varying"), [((0, 0), True), ((None, 0), False), ((0, None), False)]
+)
+def test_the_kalman_filter_under_vmap_equals_the_plain_one(axes, varying):
+    problems = [random_problem(seed, 1, varying=varying) for seed in range(35)]
+    inputs = [
+        one if axis is None else all_
+        for axis, one, all_ in zip(axes, problems[0], batch_of(problems), strict=True)
+    ]
+    ours, theirs = (jax.vmap(run, axes)(*inputs) for run in (kalman_filter, extended_filter))
+    assert_trees_close(ours, theirs)
+
+
+def test_the_kalman_filter_under_vmap_has_the_plain_gradient():
+    models, values = batch_of([random_problem(seed, 1) for seed in range(2)])
+    ours, theirs = (
+        jax.jit(jax.grad(lambda models, run=run: jax.vmap(run)(models, values).states.mean.sum()))(
+            models
+        )
+        for run in (kalman_filter, extended_filter)
+    )
     assert_trees_close(ours, theirs)
 
 

@@ -23,9 +23,9 @@ Builder = Callable[[Parameters, Float[Array, ""]], LinearModel | SwitchingModel]
 class Series(NamedTuple):
     """Series moved so that each starts at its own first value, which sets the initial level."""
 
-    first: Float[np.ndarray, "*location"]
-    later: Float[np.ndarray, "*location step"]
-    steps: Int[np.ndarray, "*location"]  # from the first value to the panel's last date
+    first: Float[Any, "*location"]
+    later: Float[Any, "*location step"]
+    steps: Int[Any, "*location"]  # from the first value to the panel's last date
 
     @classmethod
     def of(cls, values: Float[np.ndarray, "location time"]) -> "Series":
@@ -65,7 +65,7 @@ class Likelihood(eqx.Module):
     build: Builder
 
     def __call__(self, parameters: Parameters, series: Series) -> Float[Array, ""]:
-        return log_likelihood(self.build(parameters, jnp.asarray(series.first)), series.later)
+        return log_likelihood(self.build(parameters, series.first), series.later)
 
 
 class Curvature(eqx.Module):
@@ -83,7 +83,7 @@ class Track(eqx.Module):
     build: Builder
 
     def __call__(self, parameters: Parameters, series: Series) -> History:
-        model = self.build(parameters, jnp.asarray(series.first))
+        model = self.build(parameters, series.first)
         switching = isinstance(model, SwitchingModel)
         result: Filtered = (filters.gpb2_filter if switching else filters.kalman_filter)(
             model, series.later
