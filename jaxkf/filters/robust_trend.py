@@ -8,6 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 # The variance of a first level, in units of the first observation's noise.
 _DIFFUSE = 1e6
+# Past this surprise the slope's noise grows no further, so a wild value counts as an outlier.
+_WILD = 20.0
 
 
 class Trend(NamedTuple):
@@ -20,13 +22,15 @@ class Trend(NamedTuple):
         persistence: The share of the level that lasts a step.
         level_noise: A variance.
         slope_noise: A variance.
-        tail: The degrees of freedom of the observation noise. Infinity gives the Kalman filter.
+        burst: How many times its usual noise the slope gets for each unit of surprise.
+        tail: The degrees of freedom of the noise. Infinity gives the Kalman filter.
     """
 
     damping: ArrayLike
     persistence: ArrayLike
     level_noise: ArrayLike
     slope_noise: ArrayLike
+    burst: ArrayLike
     tail: ArrayLike
 
 
@@ -68,8 +72,9 @@ def robust_trend_filter(
 ) -> FilteredTrend:
     """Filter each column, given its observations' noise variances. NaN marks a missing value.
 
-    A surprising observation has its noise raised, as under Student's t. A series starts at its
-    first observation, with an unknown level and a stationary slope.
+    A surprise, the squared standardised error over `tail`, may be an outlier or a turn. It raises
+    the observation's noise as under Student's t, and the slope's noise by `burst`. A series
+    starts at its first observation, with an unknown level and a stationary slope.
     """
     seen = ~jnp.isnan(observations)
     first = seen & (jnp.cumsum(seen, axis=0) == 1)
@@ -82,7 +87,11 @@ def robust_trend_filter(
         prior = jax.tree.map(lambda a, b: jnp.where(first, a, b), start, advance(trend, state))
         error = jnp.where(seen, value - prior.level, 0)
         variance = prior.level_variance + noise
-        noise = noise * (1 + error**2 / (variance * trend.tail))
+        surprise = error**2 / (variance * trend.tail)
+        noise = noise * (1 + surprise)
+        turn = trend.burst * trend.slope_noise * surprise**2 / (1 + surprise)
+        turn /= 1 + surprise / _WILD
+        prior = TrendState(prior.level, prior.slope, *(part + turn for part in prior[2:]))
         precision = seen / (prior.level_variance + noise)
         kept = jnp.where(seen, noise * precision, 1)
         state = TrendState(

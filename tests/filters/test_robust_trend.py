@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from jaxkf.filters.robust_trend import Trend, robust_trend_filter
 
 STEPS = 30
-TREND = Trend(damping=0.8, persistence=0.95, level_noise=0.02, slope_noise=0.01, tail=4.0)
+TREND = Trend(
+    damping=0.8, persistence=0.95, level_noise=0.02, slope_noise=0.01, burst=2.0, tail=4.0
+)
 run = jax.jit(robust_trend_filter)
 
 
@@ -21,7 +23,7 @@ def series(seed):
 
 @given(st.integers(0, 1000), st.floats(0, 0.98), st.floats(0.5, 1))
 def test_with_normal_tails_it_is_filterpys_kalman_filter(seed, damping, persistence):
-    trend = Trend(damping, persistence, 0.02, 0.01, np.inf)
+    trend = Trend(damping, persistence, 0.02, 0.01, 2.0, np.inf)
     values, noise = series(seed)
     ours = run(trend, values, noise).states
     for column in range(2):
@@ -41,11 +43,20 @@ def test_with_normal_tails_it_is_filterpys_kalman_filter(seed, damping, persiste
 
 def test_an_outlier_moves_the_level_far_less_than_in_the_kalman_filter():
     values, noise = np.zeros((STEPS, 2)), np.full((STEPS, 2), 0.05)
-    values[-1] = 10
+    values[-1] = 30
     robust, normal = (
         run(TREND._replace(tail=tail), values, noise).states.level[-1, 0] for tail in (4.0, np.inf)
     )
-    assert 0 < robust < 0.2 < 5 < normal
+    assert 0 < robust < 0.5 < 15 < normal
+
+
+def test_a_burst_lets_the_slope_follow_a_sharp_turn():
+    values, noise = np.zeros((STEPS, 2)), np.full((STEPS, 2), 0.05)
+    values[-2:] = [[2], [4]]
+    calm, alert = (
+        run(TREND._replace(burst=b), values, noise).states.level[-1, 0] for b in (0.0, 2.0)
+    )
+    assert calm < 1.5 < 2.5 < alert < 4
 
 
 def test_rescaled_data_give_the_rescaled_result():
@@ -67,5 +78,5 @@ def test_gradients_across_gaps_and_an_empty_series_match_finite_differences():
         return jnp.sum(result.errors**2 / result.variances)
 
     point = np.array(TREND)
-    differences = [(loss(point + h) - loss(point - h)) / 2e-7 for h in 1e-7 * np.eye(5)]
+    differences = [(loss(point + h) - loss(point - h)) / 2e-7 for h in 1e-7 * np.eye(6)]
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(point), differences, rtol=1e-5, atol=1e-7)

@@ -13,6 +13,8 @@ from jaxkf.models.pooled.signals import Signals
 _WEEK, _SURROUNDINGS, _SEASON = 0.5, 2.0, 3.0
 # Other years are averaged with this many years in which nothing happened.
 _QUIET_YEARS = 0.3
+# About how much a holiday moves a log count, squared.
+_HOLIDAY_VARIANCE = 0.01
 
 
 class Calendar(NamedTuple):
@@ -37,6 +39,8 @@ def other_years(signals: Signals, level: Float[np.ndarray, " week"], ahead: int)
     later = np.arange(1, ahead + 1)[:, None] + np.arange(weeks)[None, :]
 
     growth = np.nan_to_num(signals.common - lagged(signals.common)).clip(-0.5, 0.5)
+    # In a few small locations, last year's blips are mostly noise.
+    growth *= _HOLIDAY_VARIANCE / (_HOLIDAY_VARIANCE + signals.common_noise)
     holiday = _recurring(growth, usable, _WEEK, ahead)[0]
     holiday -= _recurring(growth, usable, _SURROUNDINGS, ahead)[0]
     running = np.cumsum(holiday)

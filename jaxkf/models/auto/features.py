@@ -14,6 +14,9 @@ from jaxkf.models.pooled.priors import medians
 from jaxkf.models.pooled.signals import Grid, Signals, padded
 from jaxkf.models.pooled.weeks import days_by_week
 
+# How much real changes of growth move the log share of a week's last days, squared.
+_LATE_VARIANCE = 0.003
+
 
 class Features(NamedTuple):
     """Inputs of the forecast that no learned parameter changes. All are free of units.
@@ -51,11 +54,15 @@ class Features(NamedTuple):
         height = np.exp((common_level + excess) / 2)
         burden = np.sqrt(fading_mean(np.where(started, height**2, 0), 0.1))
         late_days = _late_days(panel, signals.unit)
+        deviation = np.where(started, first_pass.states.level[:, 1:], np.nan)
+        growth = np.where(signals.history > 3, first_pass.states.slope[:, 1:], 0)
         local = {
-            "excess": excess.clip(-1.5, 1.5),
+            "neighbours_growth": _neighbours_growth(growth, overall(height), signals),
+            "deviation": np.nan_to_num(deviation - fading_mean(deviation, 0.1)).clip(-1.5, 1.5),
             "local_height": height - overall(height),
             "depletion": burden - overall(burden),
-            "late_days": late_days - overall(late_days),
+            # What all locations share here is mostly the calendar of reporting.
+            "late_days": late_days - overall(late_days) * (1 - 1 / len(panel.locations)),
         }
 
         calendar = other_years(signals, common_level[:, 0], ahead)
@@ -96,6 +103,19 @@ class Features(NamedTuple):
         )
 
 
+def _neighbours_growth(growth: Grid, height: Float[np.ndarray, "week 1"], signals: Signals) -> Grid:
+    """The mean local growth of the locations whose own has been most alike. It needs no map."""
+    # Comparing with a bounded sample of locations keeps the cost linear.
+    others = signals.learning_sample()[1]
+    history = growth.clip(-0.4, 0.4) * np.sqrt(height)
+    history /= np.maximum(np.linalg.norm(history, axis=0), 1e-9)
+    likeness = np.maximum(history[:, others].T @ history, 0) ** 2
+    likeness[np.arange(len(others)), others] = 0
+    likeness *= signals.say.mean(axis=0)[others, None]
+    # The constant keeps a location that is like no other from following the least unlike.
+    return growth[:, others] @ likeness / (likeness.sum(axis=0) + 0.3)
+
+
 def _late_days(panel: Panel, unit: float) -> Grid:
     """How much more of its count than usual a week had in its last three days."""
     days = days_by_week(panel)
@@ -104,4 +124,6 @@ def _late_days(panel: Panel, unit: float) -> Grid:
     share = np.log((days[:, 4:].sum(axis=1) + 3 * unit) / (days.sum(axis=1) + 7 * unit))
     change = np.nan_to_num(share - lagged(fading_mean(share, 0.4, np.log(3 / 7)))).clip(-0.4, 0.4)
     # Where reports are erratic, the change says little.
-    return change / (1 + np.nan_to_num(lagged(fading_mean(change**2, 0.15))) / 0.01)
+    erratic = np.nan_to_num(lagged(fading_mean(change**2, 0.15)))
+    counting = unit / (np.nansum(days, axis=1) + unit)
+    return change * _LATE_VARIANCE / (_LATE_VARIANCE + np.maximum(erratic, counting))

@@ -20,17 +20,19 @@ _ONCE, _MOMENTUM, _DRIFT = 0.0, 0.85, 0.95
 # name: (prior of the effect on next week's log count, how it builds up)
 MEDIAN_TERMS = {
     "local_growth": (Prior(0.65, 0.3), _MOMENTUM),
-    "common_growth": (Prior(0.85, 0.1), _MOMENTUM),
-    "growth_at_height": (Prior(-0.05, 0.1), _MOMENTUM),
-    "late_days": (Prior(0.2, 0.3), _MOMENTUM),
+    "neighbours_growth": (Prior(0.2, 0.2), _MOMENTUM),
+    "common_growth": (Prior(0.7, 0.1), _MOMENTUM),
+    "common_rise": (Prior(0.3, 0.1), _MOMENTUM),
+    "growth_at_height": (Prior(-0.15, 0.05), _MOMENTUM),
+    "late_days": (Prior(1.0, 0.4), _MOMENTUM),
     "last_error": (Prior(0.3, 0.3), _ONCE),
-    "excess": (Prior(-0.03, 0.05), _DRIFT),
+    "deviation": (Prior(-0.02, 0.04), _DRIFT),
     "local_height": (Prior(-0.07, 0.05), _DRIFT),
     "common_height": (Prior(-0.03, 0.015), _DRIFT),
     "depletion": (Prior(-0.03, 0.05), _DRIFT),
     "season_gap": (Prior(0.025, 0.01), _DRIFT),
-    "holiday_ahead": (Prior(0.7, 0.15), _ONCE),
-    "holiday_behind": (Prior(-0.6, 0.15), _ONCE),
+    "holiday_ahead": (Prior(0.9, 0.15), _ONCE),
+    "holiday_behind": (Prior(-0.8, 0.15), _ONCE),
 }
 # name: (prior weight in next week's variance, the power of the horizon that it grows with)
 VARIANCE_TERMS = {
@@ -49,7 +51,7 @@ PRIORS = {
 }
 
 # Student's t, a little wider than the errors it was fitted to, since new weeks surprise more.
-_DEGREES_OF_FREEDOM, _WIDENING = 5, 0.92
+_DEGREES_OF_FREEDOM, _WIDENING = 5, 0.96
 # Errors are symmetric on this power of the counts, which shortens the upper tail.
 _POWER = 0.12
 
@@ -74,7 +76,8 @@ def centre_and_spread(
         "growth_at_height": combined(states.slope) * (xp.minimum(features.height, 3) - 1),
         "last_error": xp.clip(error, -0.5, 0.5),
     }
-    common = {**features.common, "common_growth": states.slope[:, :1]}
+    growth = states.slope[:, :1]
+    common = {**features.common, "common_growth": growth, "common_rise": xp.maximum(growth, 0)}
 
     def effect(name: str) -> Float[Array, " ahead"]:
         lasting = MEDIAN_TERMS[name][1]
@@ -89,10 +92,10 @@ def centre_and_spread(
 
     # Past the learned weeks, variance grows no faster than a random walk's.
     learned = np.minimum(ahead, WEEKS_AHEAD)
-    growth = learned ** parameters["variance_growth"]
+    faster = learned ** parameters["variance_growth"]
     weights = [
         parameters[f"variance_{name}"]
-        * growth
+        * faster
         * (learned**power * (ahead / learned) ** min(power, 1))
         for name, (_, power) in VARIANCE_TERMS.items()
     ]

@@ -12,8 +12,9 @@ from jaxkf.models.auto.head import WEEKS_AHEAD, centre_and_spread
 from jaxkf.models.pooled.dynamics import Observed, Parameters, run_filter
 from jaxkf.models.pooled.signals import Signals, padded
 
-# Forecasts overlap in time and share their errors across locations, so each is weak evidence.
-_EVIDENCE = 1 / 43
+# Forecasts overlap in time and share their errors across locations. So against the priors, one
+# counts as 1 / (_OVERLAP + _SHARING * locations) of an independent observation.
+_OVERLAP, _SHARING = 10.0, 1.2
 # The filter needs this many weeks before its forecasts are worth learning from.
 _WARM_UP = 4
 
@@ -43,7 +44,7 @@ class Examples(NamedTuple):
         weights = np.where(usable, np.sqrt(features.level), 0)
         weights *= usable.sum() / max(weights.sum(), 1e-300)
         typical = np.sqrt(features.variances["noise"] / 2 + features.variances["level"] + 0.02)
-        weights *= _EVIDENCE / (typical * ahead[:, None, None] ** 0.6)
+        weights /= typical * ahead[:, None, None] ** 0.6 * (_OVERLAP + _SHARING * len(locations))
         return cls(
             Observed.of(signals).take(weeks, locations).padded(),
             features.padded(),

@@ -22,10 +22,12 @@ TREND_PRIORS = {
     "common_damping": Prior(0.85, 0.3, "logit"),
     "common_level_noise": Prior(0.015, 0.5, "log"),
     "common_slope_noise": Prior(0.01, 0.5, "log"),
+    "common_burst": Prior(0.5, 0.3, "log"),
     "common_noise_scale": Prior(1.0, 0.5, "log"),
     "local_damping": Prior(0.8, 0.3, "logit"),
     "local_level_noise": Prior(0.002, 0.7, "log"),
     "local_slope_noise": Prior(0.004, 0.7, "log"),
+    "local_burst": Prior(2.0, 0.3, "log"),
     "local_noise_scale": Prior(0.5, 0.5, "log"),
 }
 
@@ -67,7 +69,7 @@ def by_column(parameters: Parameters, name: str, columns: int, xp: Any = jnp) ->
 def trends(parameters: Parameters, columns: int, xp: Any = jnp) -> Trend:
     """Each column's dynamics. A level is a random walk unless it is given a persistence."""
     parameters = {"common_persistence": 1.0, "local_persistence": 1.0, **parameters}
-    return Trend(*(by_column(parameters, name, columns, xp) for name in Trend._fields[:4]), TAIL)
+    return Trend(*(by_column(parameters, name, columns, xp) for name in Trend._fields[:-1]), TAIL)
 
 
 def run_filter(parameters: Parameters, observed: Observed) -> FilteredTrend:
@@ -107,8 +109,11 @@ def draw_logs(
     state = TrendState(*(np.asarray(part[-1]) for part in states))
     noise = observed.noise[-1] * by_column(parameters, "noise_scale", columns, np)
 
+    # One scale for each sample makes the paths Student's t, as the likelihood has the errors.
+    scale = np.sqrt(TAIL / rng.chisquare(TAIL, (samples, 1)))
+
     def shock(variance: Any) -> np.ndarray:
-        return np.sqrt(np.maximum(variance, 0)) * rng.standard_normal((samples, columns))
+        return scale * np.sqrt(np.maximum(variance, 0)) * rng.standard_normal((samples, columns))
 
     surprise = shock(state.level_variance)
     regression = state.covariance / np.maximum(state.level_variance, 1e-300)

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxkf.learning.optimise import maximise
 
@@ -17,15 +17,6 @@ class Prior(NamedTuple):
     median: float
     spread: float
     scale: Literal["linear", "log", "logit"] = "linear"
-
-    def at(self, score: Any, xp: Any) -> Any:
-        """The value that lies `score` standard deviations from the median."""
-        if self.scale == "linear":
-            return self.median + self.spread * score
-        ratio = xp.exp(self.spread * score)
-        if self.scale == "log":
-            return self.median * ratio
-        return self.median * ratio / (1 - self.median + self.median * ratio)
 
 
 def medians(priors: Mapping[str, Prior]) -> dict[str, np.ndarray]:
@@ -42,21 +33,34 @@ def posterior_mode(
 
     The search always starts from the priors' medians, so the result depends on the data alone.
     """
-    posterior = _Posterior(objective, tuple(priors.items()))
-    optimum = maximise(posterior, np.zeros(len(priors)), data, max_steps=300, tolerance=1e-3)
+    median, spread, scale = map(np.array, zip(*priors.values(), strict=True))
+    posterior = _Posterior(
+        objective, tuple(priors), median, spread, scale == "linear", scale == "logit"
+    )
+    start = np.zeros(len(priors))
+    optimum = maximise(_log_posterior, start, (posterior, data), max_steps=300, tolerance=1e-3)
     values = posterior.parameters(np.asarray(optimum.model), np)
     return {name: np.asarray(value) for name, value in values.items()}, str(optimum.status)
 
 
 class _Posterior(eqx.Module):
-    """The objective over standard scores, in which the search is well scaled."""
+    """An objective, and priors that are searched in standard scores so that steps are even."""
 
     objective: Callable = eqx.field(static=True)
-    priors: tuple[tuple[str, Prior], ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    median: Float[np.ndarray, " parameter"]
+    spread: Float[np.ndarray, " parameter"]
+    linear: Bool[np.ndarray, " parameter"]
+    logit: Bool[np.ndarray, " parameter"]
 
     def parameters(self, scores: Any, xp: Any) -> dict[str, Any]:
-        pairs = zip(self.priors, xp.unstack(scores), strict=True)
-        return {name: prior.at(score, xp) for (name, prior), score in pairs}
+        step = self.spread * scores
+        scaled = self.median * xp.exp(step)
+        scaled /= xp.where(self.logit, 1 - self.median + scaled, 1)
+        values = xp.where(self.linear, self.median + step, scaled)
+        return dict(zip(self.names, values, strict=True))
 
-    def __call__(self, scores: Float[Array, " parameter"], data: PyTree) -> Float[Array, ""]:
-        return self.objective(self.parameters(scores, jnp), data) - scores @ scores / 2
+
+def _log_posterior(scores: Float[Array, " parameter"], problem: tuple[_Posterior, PyTree]) -> Array:
+    posterior, data = problem
+    return posterior.objective(posterior.parameters(scores, jnp), data) - scores @ scores / 2
