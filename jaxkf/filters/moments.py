@@ -46,7 +46,8 @@ def observe(belief: Moments, values: Float[Array, " size"], noise: Vector) -> tu
     Returns:
         The posterior, and the log-density of the readings that are present.
     """
-    squares, determinant, count = 0.0, 1.0, 0.0
+    squares = count = jnp.zeros((), values.dtype)
+    determinant = jnp.ones((), values.dtype)
     for entry, variance in enumerate(noise):
         seen = ~jnp.isnan(values[entry])
         error = jnp.where(seen, values[entry], 0) - belief.mean[entry]

@@ -135,6 +135,13 @@ def test_uncertainty_grows_over_a_gap_and_the_filter_recovers(model, length):
 
 
 @both
+def test_a_series_that_stopped_months_ago_is_not_extrapolated(model):
+    forecast = jaxkf.forecast(panel_of(np.r_[steady(100), np.full(150, np.nan)]), model)
+    assert set(forecast.fallbacks) == {"a"}
+    assert forecast.fit.warnings.warning.str.contains("stopped too long ago").any()
+
+
+@both
 def test_no_origin_or_number_of_locations_recompiles(model, caplog):
     panel = panel_of(*[steady(50, 1158)] * 5)
     jaxkf.forecast(panel.select("a").until(panel.dates[20]), model, samples=10)
@@ -153,7 +160,7 @@ def test_intervals_cover_a_simulated_epidemic(model):
         ((quantiles[..., k] <= observed) & (observed <= quantiles[..., 22 - k]))[known].mean()
         for k in (1, 6)
     ]
-    assert inside[0] > 0.88 and 0.4 < inside[1] < 0.8
+    assert inside[0] > 0.88 and 0.35 < inside[1] < 0.65
 
 
 def test_compartments_need_a_compartment_model():

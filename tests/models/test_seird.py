@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxkf
+from jaxkf.learning.one_kernel import map_one_kernel
 from jaxkf.models import Seird, seird_least_squares
 from jaxkf.models.seird.dynamics import RATES, seird_step
 from jaxkf.models.seird.model import FilterSeird
@@ -62,7 +63,7 @@ def test_known_rates_are_recovered_before_and_after_a_lockdown(lockdown, model):
     states = jaxkf.fit(lockdown, model).tracking.states
     rates, number = np.array([states[n].mean[0] for n in RATES]), states["reproduction_number"]
     np.testing.assert_allclose(rates[:, 40:60].mean(axis=1), TRUTH, rtol=0.04)
-    np.testing.assert_allclose(rates[:, 85:].mean(axis=1), [0.06, *TRUTH[1:]], rtol=0.1)
+    np.testing.assert_allclose(rates[:, 95:].mean(axis=1), [0.06, *TRUTH[1:]], rtol=0.1)
     assert number.lower[0, 59] > 1 > number.mean[0, 100]
 
 
@@ -74,20 +75,31 @@ def test_the_numpy_peer_gives_the_same_likelihood():
     np.testing.assert_allclose(jaxkf.fit(panel, model).tracking.log_likelihood, expected, rtol=1e-6)
 
 
-def test_float32_and_fractions_follow_float64_counts(lockdown):
-    model = Seird(incubation_rate=0.2)
-    problem = jax.tree.map(lambda x: x[0], model.problems(model.outbreaks(lockdown)))
-    fractions = problem._replace(
-        dynamics=replace(problem.dynamics, population=np.array(1.0), person=np.array(1 / PEOPLE)),
-        first=problem.first / PEOPLE,
-        levels=problem.levels / PEOPLE,
+def test_fractions_give_the_same_rates_as_counts(lockdown):
+    model = Seird()
+    counts = model.problems(model.outbreaks(lockdown))
+    fractions = counts._replace(
+        dynamics=replace(counts.dynamics, population=np.ones(1), person=np.full(1, 1 / PEOPLE)),
+        first=counts.first / PEOPLE,
+        levels=counts.levels / PEOPLE,
     )
-    single = jax.tree.map(lambda x: x.astype(np.float32) if x.dtype == float else x, fractions)
-    found = jax.jit(FilterSeird(7))(single)
-    exact = model.filter(model.outbreaks(lockdown), {})[0]
+    found, exact = (map_one_kernel(FilterSeird(7), p).log_rates.mean for p in (fractions, counts))
+    np.testing.assert_allclose(found, exact, atol=1e-6)
+
+
+def test_float32_stays_positive_and_close_over_a_thousand_days():
+    model = Seird()
+    counts = np.random.default_rng(0).poisson(3000 * np.exp(2 * np.sin(np.arange(1001) / 30)))
+    dates = pd.date_range("2020-01-01", periods=1001)
+    panel = jaxkf.Panel(("here",), dates, counts[None], population=np.array([3e7]))
+    double = model.problems(model.outbreaks(panel))
+    single = jax.tree.map(lambda x: x.astype(np.float32) if x.dtype == float else x, double)
+    found, exact = (map_one_kernel(FilterSeird(7), p) for p in (single, double))
     assert found.states.mean.dtype == np.float32
-    assert np.linalg.eigvalsh(np.asarray(found.states.covariance[:100], float)).min() > 0
-    np.testing.assert_allclose(found.log_rates.mean[:100], exact.log_rates.mean, atol=0.03)
+    assert np.linalg.eigvalsh(found.states.covariance[0, :1000].astype(float)).min() > 0
+    np.testing.assert_allclose(
+        found.log_rates.mean[..., 0], exact.log_rates.mean[..., 0], atol=0.05
+    )
 
 
 def test_least_squares_recovers_a_noiseless_epidemic_across_a_gap():

@@ -115,6 +115,12 @@ def test_forecasts_are_no_worse_than_the_papers(name, data_dir):
     assert (np.array(paper.mape(errors)) <= paper.EXPERIMENTS[name][2]).all()
 
 
+@pytest.mark.parametrize("name", ["Scenario 1", "Scenario 2"])
+def test_the_synthetic_scenarios_are_tracked(name, data_dir):
+    paper = benchmark("paper_sir_grid", data_dir)
+    assert min(paper.scenario_coverage(name, **paper.LOOSER).values()) > 0.8
+
+
 def test_the_numpy_peer_gives_the_same_likelihood():
     model = SirGrid()
     panel = model.prepare(jaxkf.simulate(4, 100))

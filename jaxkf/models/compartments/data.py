@@ -13,7 +13,7 @@ from jaxkf.models.compartments.reports import weekday_effects, without_weekdays
 
 Series = Float[np.ndarray, " time"]
 
-# Recoveries that have stood still for this long are no longer being reported.
+# A series that is missing, or recoveries that stand still, for this long are no longer reported.
 _STALE_DAYS = 28
 
 
@@ -38,6 +38,11 @@ class Outbreak:
     levels: Float[np.ndarray, "day 3"]
     imputed: bool
     counts: Series
+
+    @property
+    def stale(self) -> bool:
+        """Whether the reports stopped too long ago to forecast from."""
+        return bool(np.isnan(self.levels[-_STALE_DAYS - 1 :, 0]).all())
 
 
 def outbreaks(panel: Panel, infectious_days: float, *, cleaned: bool) -> Iterator[Outbreak]:

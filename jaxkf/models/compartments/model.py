@@ -117,7 +117,7 @@ class CompartmentModel(Model):
         shape = panel.values.shape
         log_likelihood, residuals = np.full(shape[0], np.nan), np.full(shape, np.nan)
         bands: dict[str, np.ndarray] = {}
-        imputed = []
+        imputed, stale = [], []
         for row, outbreak, filtered in self._filtered(panel, estimates):
             course = self.course(outbreak, filtered)
             log_likelihood[row] = course.log_likelihood
@@ -131,6 +131,8 @@ class CompartmentModel(Model):
                 residuals[row, columns] = course.residuals[days]
             if outbreak.imputed:
                 imputed.append(outbreak.name)
+            if outbreak.stale:
+                stale.append((outbreak.name, "The reports stopped too long ago to forecast from."))
         note = (
             f"Recoveries are imputed, with a mean of {self.infectious_days:g} days to recover, "
             "because the data have no current ones for these counts. Active cases and the "
@@ -141,7 +143,7 @@ class CompartmentModel(Model):
             log_likelihood,
             {name: Band(*band) for name, band in bands.items()},
             residuals=residuals if np.isfinite(residuals).any() else None,
-            notes=tuple((name, note) for name in ([""] if everywhere else imputed)),
+            notes=(*((name, note) for name in ([""] if everywhere else imputed)), *stale),
         )
 
     def predict(
@@ -185,7 +187,8 @@ class CompartmentModel(Model):
     ) -> Iterator[tuple[int, Outbreak, Ensemble, np.random.Generator]]:
         seed = np.asarray(jax.random.key_data(key)).tolist()
         for row, outbreak, filtered in self._filtered(panel, estimates):
-            if all(np.isfinite(leaf[-1]).all() for leaf in jax.tree.leaves(filtered)):
+            finite = all(np.isfinite(leaf[-1]).all() for leaf in jax.tree.leaves(filtered))
+            if finite and not outbreak.stale:
                 # Seeding by name gives a location the same draws whatever else is in the panel.
                 rng = np.random.default_rng([*seed, zlib.crc32(outbreak.name.encode())])
                 days = horizon * panel.period_days

@@ -51,6 +51,7 @@ class SeirdDynamics(AdaptiveModel):
         flow_noise: The relative standard deviation of each of the four flows, on top of their
             Poisson noise.
         person: One person in the units of the state: 1 for counts, 1 / population for fractions.
+            In float32 use counts, because the Hessian of fractions overflows.
     """
 
     population: Float[Array, ""]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -137,7 +137,8 @@ class Seird(CompartmentModel):
     def problems(self, group: list[Outbreak]) -> SeirdProblem:
         """The outbreaks as one batch."""
 
-        def each(*values: float) -> np.ndarray:
+        def each(*values: float) -> Any:
+            """One number or a vector, repeated for each outbreak."""
             return np.tile(np.squeeze(values).astype(float), (len(group), 1)[: min(len(values), 2)])
 
         reported = np.array([not outbreak.imputed for outbreak in group])
@@ -154,7 +155,7 @@ class Seird(CompartmentModel):
             stiffness=self.stiffness / group[0].period_days * each(1, 1, 1),
             observed=(1, 2, 3),
             tolerance=_TOLERANCE,
-            population=np.array([outbreak.population for outbreak in group]),
+            population=each(1) * [outbreak.population for outbreak in group],
             incubation_rate=each(self.incubation_rate),
             reading_noise=each(self.observation_noise),
             flow_noise=flow_noise,
@@ -168,7 +169,7 @@ class Seird(CompartmentModel):
         return unpadded(map_one_kernel(FilterSeird(window), problems), problems.live)
 
     def course(self, outbreak: Outbreak, filtered: SeirdDays) -> Course:
-        levels, rates = filtered.states.mean, np.exp(filtered.log_rates.mean)
+        levels, rates = np.asarray(filtered.states.mean), np.exp(filtered.log_rates.mean)
         level_sd, log_sd = (
             np.sqrt(np.maximum(np.diagonal(part.covariance, axis1=1, axis2=2), 0))
             for part in (filtered.states, filtered.log_rates)

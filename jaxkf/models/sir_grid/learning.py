@@ -97,7 +97,7 @@ def _with(settings: Mapping[str, Any], problem: SirProblem) -> SirProblem:
 
 
 def _log_likelihood(settings: dict[str, Array], problem: SirProblem) -> Array:
-    dynamics, first, prior, levels, _ = _with(settings, problem)
+    dynamics, first, prior, levels, _ = jax.tree.map(jnp.asarray, _with(settings, problem))
     # Padding is NaN, which adds nothing to the likelihood.
     initial = dynamics.start(first, prior[0], prior[1])
     return grid_filter(dynamics, initial, levels, summarise=lambda _: None).log_likelihood

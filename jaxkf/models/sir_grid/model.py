@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -153,18 +153,18 @@ class SirGrid(CompartmentModel):
                 for name in SETTINGS
             )
             recovery_rates, infection_rates = self._grids(imputed)
-            dynamics = SirDynamics(
-                moves=np.stack([recovery_move, infection_move], axis=1),
-                recovery_rates=np.tile(recovery_rates, (rows.size, 1)),
-                infection_rates=np.tile(infection_rates, (rows.size, 1)),
-                population=np.array([group[row].population for row in rows]),
-                observation_noise=noise,
-                flow_noise=np.stack([0 * flow if imputed else flow, flow], axis=1),
-                person=np.ones(rows.size),
-            )
+            arrays: dict[str, Any] = {
+                "moves": np.stack([recovery_move, infection_move], axis=1),
+                "recovery_rates": np.tile(recovery_rates, (rows.size, 1)),
+                "infection_rates": np.tile(infection_rates, (rows.size, 1)),
+                "population": np.array([group[row].population for row in rows]),
+                "observation_noise": noise,
+                "flow_noise": np.stack([0 * flow if imputed else flow, flow], axis=1),
+                "person": np.ones(rows.size),
+            }
             prior = np.tile(np.c_[self.recovery_prior, self.infection_prior], (rows.size, 1, 1))
             first = np.stack([part[0] for part in levels])
-            batches.append((rows, SirProblem(dynamics, first, prior, *padded(levels))))
+            batches.append((rows, SirProblem(SirDynamics(**arrays), first, prior, *padded(levels))))
         return batches
 
     def filter(self, group: list[Outbreak], local: Mapping[str, np.ndarray]) -> list[tuple]:
@@ -247,8 +247,8 @@ class SirGrid(CompartmentModel):
         if not self.geometric:
             return np.maximum(draw(summary.rates, -1, members, rng), 0)
         mean = summary.rates.mean[-1:]
-        covariance = np.log1p(summary.rates.covariance[-1:] / (mean.T * mean)[None])
-        logs = np.log(mean) - covariance.diagonal(axis1=1, axis2=2) / 2
+        covariance: Any = np.log1p(summary.rates.covariance[-1:] / (mean.T * mean)[None])
+        logs: Any = np.log(mean) - covariance.diagonal(axis1=1, axis2=2) / 2
         return np.exp(
             draw(replace(summary.rates, mean=logs, covariance=covariance), 0, members, rng)
         )
