@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,5 +35,5 @@ def test_the_compiler_keeps_the_call_whole():
         run = _InTurn(lambda row: jnp.sin(row) * 2, fused)
         return jax.jit(lambda rows: run(rows)).lower(np.ones((4, 1000))).compile().as_text()
 
-    assert " call(" in program(True)
-    assert " call(" not in program(False)
+    tagged = re.compile(r' call\(.*inlineable="false"')
+    assert tagged.search(program(True)) and not tagged.search(program(False))
