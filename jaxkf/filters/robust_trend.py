@@ -1,10 +1,13 @@
 """An outlier-resistant Kalman filter for a damped trend, over many series at once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
+
+# A number, or a JAX or NumPy array with one for each series.
+Coefficient = Any
 
 # The variance of a first level, in units of the first observation's noise.
 _DIFFUSE = 1e6
@@ -15,23 +18,21 @@ _WILD = 20.0
 class Trend(NamedTuple):
     """slope' = damping slope + noise, and level' = persistence level + slope' + noise.
 
-    Each field is one number, or one for each series.
-
     Attributes:
         damping: The share of the slope that lasts a step. Below 1.
         persistence: The share of the level that lasts a step.
         level_noise: A variance.
         slope_noise: A variance.
-        burst: How many times its usual noise the slope gets for each unit of surprise.
+        burst: The variance that the slope gains for each unit of surprise.
         tail: The degrees of freedom of the noise. Infinity gives the Kalman filter.
     """
 
-    damping: ArrayLike
-    persistence: ArrayLike
-    level_noise: ArrayLike
-    slope_noise: ArrayLike
-    burst: ArrayLike
-    tail: ArrayLike
+    damping: Coefficient
+    persistence: Coefficient
+    level_noise: Coefficient
+    slope_noise: Coefficient
+    burst: Coefficient
+    tail: Coefficient
 
 
 class TrendState(NamedTuple):
@@ -89,7 +90,7 @@ def robust_trend_filter(
         variance = prior.level_variance + noise
         surprise = error**2 / (variance * trend.tail)
         noise = noise * (1 + surprise)
-        turn = trend.burst * trend.slope_noise * surprise**2 / (1 + surprise)
+        turn = trend.burst * surprise**2 / (1 + surprise)
         turn /= 1 + surprise / _WILD
         prior = TrendState(prior.level, prior.slope, *(part + turn for part in prior[2:]))
         precision = seen / (prior.level_variance + noise)

@@ -9,7 +9,7 @@ from jaxkf.filters.robust_trend import Trend, robust_trend_filter
 
 STEPS = 30
 TREND = Trend(
-    damping=0.8, persistence=0.95, level_noise=0.02, slope_noise=0.01, burst=2.0, tail=4.0
+    damping=0.8, persistence=0.95, level_noise=0.02, slope_noise=0.01, burst=0.02, tail=4.0
 )
 run = jax.jit(robust_trend_filter)
 
@@ -23,7 +23,7 @@ def series(seed):
 
 @given(st.integers(0, 1000), st.floats(0, 0.98), st.floats(0.5, 1))
 def test_with_normal_tails_it_is_filterpys_kalman_filter(seed, damping, persistence):
-    trend = Trend(damping, persistence, 0.02, 0.01, 2.0, np.inf)
+    trend = Trend(damping, persistence, 0.02, 0.01, 0.02, np.inf)
     values, noise = series(seed)
     ours = run(trend, values, noise).states
     for column in range(2):
@@ -54,14 +54,14 @@ def test_a_burst_lets_the_slope_follow_a_sharp_turn():
     values, noise = np.zeros((STEPS, 2)), np.full((STEPS, 2), 0.05)
     values[-2:] = [[2], [4]]
     calm, alert = (
-        run(TREND._replace(burst=b), values, noise).states.level[-1, 0] for b in (0.0, 2.0)
+        run(TREND._replace(burst=b), values, noise).states.level[-1, 0] for b in (0.0, 0.02)
     )
     assert calm < 1.5 < 2.5 < alert < 4
 
 
 def test_rescaled_data_give_the_rescaled_result():
     values, noise = series(1)
-    scaled = TREND._replace(level_noise=0.02e12, slope_noise=0.01e12)
+    scaled = TREND._replace(level_noise=0.02e12, slope_noise=0.01e12, burst=0.02e12)
     np.testing.assert_allclose(
         run(scaled, 1e6 * values, 1e12 * noise).states.level,
         1e6 * run(TREND, values, noise).states.level,

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxkf
-from jaxkf.filters.robust_trend import TrendState, advance
 from jaxkf.models.pooled import dynamics
 from jaxkf.models.pooled.averages import fading_mean
 from jaxkf.models.pooled.priors import Prior, medians, posterior_mode
@@ -89,14 +88,10 @@ def test_draws_have_the_filters_predictive_distribution():
     parameters, observed = medians(dynamics.TREND_PRIORS), dynamics.Observed.of(Signals.of(waves()))
     states = dynamics.filtered(parameters, observed).states
     draws = dynamics.draw_logs(parameters, observed, states, 3, 20_000, np.random.default_rng(0))
-    state = TrendState(*(part[-1] for part in states))
-    noise = observed.noise[-1] * dynamics.by_column(parameters, "noise_scale", 17, np)
-    for week in range(3):
-        state = advance(dynamics.trends(parameters, 17, np), state)
-        mean, variance = map(dynamics.combined, (state.level, state.level_variance + noise))
-        levels = [0.05, 0.25, 0.5, 0.75, 0.95]
-        found = (np.quantile(draws[:, :, week], levels, axis=1) - mean) / np.sqrt(variance)
-        np.testing.assert_allclose(found.T, np.tile(stats.t.ppf(levels, 4), (16, 1)), atol=0.1)
+    centre, scale = dynamics.predictive_moments(parameters, observed, states, 3)
+    levels = [0.05, 0.25, 0.5, 0.75, 0.95]
+    found = (np.quantile(draws, levels, axis=1) - centre) / scale
+    assert np.abs(found - stats.t.ppf(levels, 4)[:, None, None]).max() < 0.1
 
 
 @pytest.fixture(scope="module")

@@ -25,6 +25,7 @@ MEDIAN_TERMS = {
     "common_rise": (Prior(0.3, 0.1), _MOMENTUM),
     "growth_at_height": (Prior(-0.15, 0.05), _MOMENTUM),
     "late_days": (Prior(1.0, 0.4), _MOMENTUM),
+    "confirmed_error": (Prior(0.5, 0.3), _MOMENTUM),
     "last_error": (Prior(0.3, 0.3), _ONCE),
     "deviation": (Prior(-0.02, 0.04), _DRIFT),
     "local_height": (Prior(-0.07, 0.05), _DRIFT),
@@ -50,8 +51,9 @@ PRIORS = {
     "variance_growth": Prior(0.0, 0.2),
 }
 
-# Student's t, a little wider than the errors it was fitted to, since new weeks surprise more.
-_DEGREES_OF_FREEDOM, _WIDENING = 5, 0.96
+# Student's t. At this scale its standard deviation is 1.24 times the learned one, since the
+# errors that were learned from understate those of new weeks.
+_DEGREES_OF_FREEDOM, _SCALE = 5, 0.96
 # Errors are symmetric on this power of the counts, which shortens the upper tail.
 _POWER = 0.12
 
@@ -68,13 +70,16 @@ def centre_and_spread(
     `xp` is `jax.numpy` while learning, and NumPy for a forecast, which then compiles nothing.
     """
     ahead = np.arange(1.0, features.common["season_gap"].shape[1] + 1)
-    seen = ~xp.isnan(observed.values[:, 1:])
-    error = xp.where(seen, xp.where(seen, observed.values[:, 1:], 0) - states.level[:, 1:], 0)
+    errors = xp.where(xp.isnan(observed.values), 0, xp.nan_to_num(observed.values) - states.level)
+    error = combined(errors)
+    # A surprise that builds up through the week's days is a turn, not an outlier.
+    confirmed = xp.clip(10 * features.local["late_days"] * xp.sign(error), 0, 1)
     local = {
         **features.local,
         "local_growth": states.slope[:, 1:],
         "growth_at_height": combined(states.slope) * (xp.minimum(features.height, 3) - 1),
-        "last_error": xp.clip(error, -0.5, 0.5),
+        "confirmed_error": confirmed * xp.clip(error, -1, 1),
+        "last_error": xp.clip(errors[:, 1:], -0.5, 0.5),
     }
     growth = states.slope[:, :1]
     common = {**features.common, "common_growth": growth, "common_rise": xp.maximum(growth, 0)}
@@ -108,5 +113,5 @@ def log_quantiles(
     levels: Float[np.ndarray, " level"],
 ) -> Float[np.ndarray, "*shape level"]:
     """The quantiles of the log counts."""
-    errors = spread[..., None] * (_WIDENING * stats.t.ppf(levels, _DEGREES_OF_FREEDOM))
+    errors = spread[..., None] * (_SCALE * stats.t.ppf(levels, _DEGREES_OF_FREEDOM))
     return centre[..., None] + np.log(np.maximum(1 + _POWER * errors, 1e-9)) / _POWER

@@ -11,13 +11,13 @@ from jaxkf.data.panel import Panel
 from jaxkf.models.auto.features import Features
 from jaxkf.models.auto.head import PRIORS, centre_and_spread, log_quantiles
 from jaxkf.models.auto.training import Examples, skill
-from jaxkf.models.base import QUANTILE_LEVELS, Estimates, Model, Prediction, Tracking
+from jaxkf.models.base import Estimates, Model, Prediction, Tracking
 from jaxkf.models.blocks import generator
 from jaxkf.models.pooled.dynamics import Observed, draw_logs, filtered
+from jaxkf.models.pooled.prediction import prediction
 from jaxkf.models.pooled.priors import posterior_mode
 from jaxkf.models.pooled.signals import Signals
 from jaxkf.models.pooled.tracking import track_weeks
-from jaxkf.models.pooled.weeks import paths_by_period
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,15 +51,11 @@ class Auto(Model):
         states = filtered(parameters, observed).states
         now = jax.tree.map(lambda part: part[-1:], (observed, states))
         features = Features.of(panel, signals, weeks).take(slice(-1, None), slice(None))
-        centre, spread = (
-            part[:, 0].T for part in centre_and_spread(parameters, *now, features, np)
-        )
+        moments = centre_and_spread(parameters, now[0], now[1], features, np)
+        centre, spread = (np.asarray(part)[:, 0].T for part in moments)
 
         def totals_at(levels: np.ndarray) -> np.ndarray:
             return signals.totals_of(log_quantiles(centre, spread, levels))
 
-        totals = draw_logs(parameters, observed, states, weeks, samples, rng)
-        evenly = totals_at((np.arange(samples) + 0.5) / samples).swapaxes(1, 2)
-        np.put_along_axis(totals, totals.argsort(axis=1), evenly, axis=1)
-        quantiles = totals_at(QUANTILE_LEVELS) if panel.period_days == 7 else None
-        return Prediction(paths_by_period(panel, totals, horizon, rng), quantiles)
+        draws = draw_logs(parameters, observed, states, weeks, samples, rng)
+        return prediction(panel, totals_at, draws, horizon, rng)

@@ -59,7 +59,8 @@ def skill(parameters: Parameters, examples: Examples) -> Float[Array, ""]:
     centre, spread = centre_and_spread(
         parameters, examples.observed, states, examples.features, jnp
     )
-    return -(examples.weights * ranked_probability_score(examples.outcomes - centre, spread)).sum()
+    scores = ranked_probability_score(jnp.subtract(examples.outcomes, centre), spread)
+    return -(scores * examples.weights).sum()
 
 
 def ranked_probability_score(

@@ -6,9 +6,15 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxkf.filters.robust_trend import FilteredTrend, Trend, TrendState, robust_trend_filter
+from jaxkf.filters.robust_trend import (
+    FilteredTrend,
+    Trend,
+    TrendState,
+    advance,
+    robust_trend_filter,
+)
 from jaxkf.models.pooled.priors import Prior
 from jaxkf.models.pooled.signals import Signals, padded
 
@@ -22,12 +28,12 @@ TREND_PRIORS = {
     "common_damping": Prior(0.85, 0.3, "logit"),
     "common_level_noise": Prior(0.015, 0.5, "log"),
     "common_slope_noise": Prior(0.01, 0.5, "log"),
-    "common_burst": Prior(0.5, 0.3, "log"),
+    "common_burst": Prior(0.005, 0.3, "log"),
     "common_noise_scale": Prior(1.0, 0.5, "log"),
     "local_damping": Prior(0.8, 0.3, "logit"),
     "local_level_noise": Prior(0.002, 0.7, "log"),
     "local_slope_noise": Prior(0.004, 0.7, "log"),
-    "local_burst": Prior(2.0, 0.3, "log"),
+    "local_burst": Prior(0.008, 0.3, "log"),
     "local_noise_scale": Prior(0.5, 0.5, "log"),
 }
 
@@ -35,8 +41,8 @@ TREND_PRIORS = {
 class Observed(NamedTuple):
     """The filter's input. Column 0 is the common curve, and the rest are deviations from it."""
 
-    values: Float[np.ndarray | Array, "week column"]
-    noise: Float[np.ndarray | Array, "week column"]
+    values: Float[np.ndarray, "week column"]
+    noise: Float[np.ndarray, "week column"]
 
     @classmethod
     def of(cls, signals: Signals) -> Self:
@@ -69,14 +75,15 @@ def by_column(parameters: Parameters, name: str, columns: int, xp: Any = jnp) ->
 def trends(parameters: Parameters, columns: int, xp: Any = jnp) -> Trend:
     """Each column's dynamics. A level is a random walk unless it is given a persistence."""
     parameters = {"common_persistence": 1.0, "local_persistence": 1.0, **parameters}
-    return Trend(*(by_column(parameters, name, columns, xp) for name in Trend._fields[:-1]), TAIL)
+    learned = {name: by_column(parameters, name, columns, xp) for name in Trend._fields[:-1]}
+    return Trend(**learned, tail=TAIL)
 
 
 def run_filter(parameters: Parameters, observed: Observed) -> FilteredTrend:
     """Filter every column. This is differentiable in the parameters."""
     columns = observed.values.shape[1]
     noise = observed.noise * by_column(parameters, "noise_scale", columns)[None, :]
-    return robust_trend_filter(trends(parameters, columns), observed.values, noise)
+    return robust_trend_filter(trends(parameters, columns), jnp.asarray(observed.values), noise)
 
 
 _compiled_filter = jax.jit(run_filter)
@@ -95,6 +102,19 @@ def combined(columns: Any) -> Any:
     return columns[..., :1] + columns[..., 1:]
 
 
+def predictive_moments(
+    parameters: Parameters, observed: Observed, states: TrendState, weeks: int
+) -> tuple[Float[np.ndarray, "location week"], Float[np.ndarray, "location week"]]:
+    """The centre and scale of each location's log count in the next weeks."""
+    trend, state, noise = _at_origin(parameters, observed, states)
+    centre, variance = np.empty((2, len(noise) - 1, weeks))
+    for week in range(weeks):
+        state = advance(trend, state)
+        centre[:, week] = combined(state.level)
+        variance[:, week] = combined(state.level_variance + noise)
+    return centre, np.sqrt(variance)
+
+
 def draw_logs(
     parameters: Parameters,
     observed: Observed,
@@ -104,11 +124,8 @@ def draw_logs(
     rng: np.random.Generator,
 ) -> Float[np.ndarray, "location sample week"]:
     """Simulate the next weeks. All locations share each sample's common path."""
-    columns = observed.values.shape[1]
-    trend = trends(parameters, columns, np)
-    state = TrendState(*(np.asarray(part[-1]) for part in states))
-    noise = observed.noise[-1] * by_column(parameters, "noise_scale", columns, np)
-
+    trend, state, noise = _at_origin(parameters, observed, states)
+    columns = len(noise)
     # One scale for each sample makes the paths Student's t, as the likelihood has the errors.
     scale = np.sqrt(TAIL / rng.chisquare(TAIL, (samples, 1)))
 
@@ -126,3 +143,12 @@ def draw_logs(
         level = trend.persistence * level + slope + shock(trend.level_noise)
         paths[:, :, week] = combined(level + shock(noise)).T
     return paths
+
+
+def _at_origin(
+    parameters: Parameters, observed: Observed, states: TrendState
+) -> tuple[Trend, TrendState, Float[np.ndarray, " column"]]:
+    """Each column's dynamics, last state and latest noise, in NumPy."""
+    columns = observed.values.shape[1]
+    noise = observed.noise[-1] * by_column(parameters, "noise_scale", columns, np)
+    return trends(parameters, columns, np), jax.tree.map(lambda part: part[-1], states), noise

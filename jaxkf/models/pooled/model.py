@@ -1,11 +1,12 @@
 """The `pooled` model: a common trend around a yearly cycle, and a local trend for each location."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
+from scipy import stats
 
 from jaxkf.data.panel import Panel
 from jaxkf.filters.robust_trend import FilteredTrend
@@ -17,19 +18,23 @@ from jaxkf.models.pooled.dynamics import (
     TREND_PRIORS,
     Observed,
     Parameters,
+    combined,
     draw_logs,
     filtered,
+    predictive_moments,
     run_filter,
 )
+from jaxkf.models.pooled.prediction import prediction
 from jaxkf.models.pooled.priors import Prior, posterior_mode
 from jaxkf.models.pooled.season import HARMONICS, TERMS, WEEKS_A_YEAR, yearly_terms
 from jaxkf.models.pooled.signals import Signals, padded
 from jaxkf.models.pooled.tracking import track_weeks
-from jaxkf.models.pooled.weeks import paths_by_period
 
 PRIORS = {
     **TREND_PRIORS,
-    "common_persistence": Prior(0.97, 0.5, "logit"),
+    "common_level_noise": Prior(0.003, 0.5, "log"),
+    "common_burst": Prior(0.001, 0.3, "log"),
+    "common_persistence": Prior(0.93, 0.3, "logit"),
     "local_persistence": Prior(0.95, 0.7, "logit"),
     **{name: Prior(0.0, 0.5 / (1 + n % HARMONICS) ** 2) for n, name in enumerate(TERMS)},
 }
@@ -73,14 +78,20 @@ class Pooled(Model):
     def predict(
         self, panel: Panel, estimates: Estimates, horizon: int, samples: int, key: PRNGKeyArray
     ) -> Prediction:
-        """Simulate the state-space model from its last filtered state."""
+        """The filter's predictive distribution, with Student's tails."""
         rng, weeks = generator(key), -(-horizon * panel.period_days // 7)
         signals = Signals.of(panel)
         observed, means, cycle = _adjusted(panel, signals, estimates.shared, weeks)
         states = filtered(estimates.shared, observed).states
-        logs = draw_logs(estimates.shared, observed, states, weeks, samples, rng)
-        logs += (means[0] + means[1:])[:, None, None] + cycle[-weeks:]
-        return Prediction(paths_by_period(panel, signals.totals_of(logs), horizon, rng))
+        centre, scale = predictive_moments(estimates.shared, observed, states, weeks)
+        centre += combined(means)[:, None] + cycle[-weeks:]
+
+        def totals_at(levels: np.ndarray) -> np.ndarray:
+            errors = scale[..., None] * stats.t.ppf(levels, TAIL)
+            return signals.totals_of(centre[..., None] + errors)
+
+        draws = draw_logs(estimates.shared, observed, states, weeks, samples, rng)
+        return prediction(panel, totals_at, draws, horizon, rng)
 
 
 def log_likelihood(
@@ -89,7 +100,7 @@ def log_likelihood(
     """Of the one-step errors under Student's t, up to a constant."""
     observed, terms = data
     cycle = terms @ jnp.stack([parameters[name] for name in TERMS])
-    values = jnp.asarray(observed.values).at[:, 0].add(-cycle)
+    values: Any = jnp.asarray(observed.values).at[:, 0].add(-cycle)
     result = run_filter(parameters, observed._replace(values=values))
     surprise = (TAIL + 1) * jnp.log1p(result.errors**2 / (TAIL * result.variances))
     return -jnp.where(jnp.isnan(values), 0, surprise + jnp.log(result.variances)).sum() / 2
