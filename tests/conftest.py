@@ -1,9 +1,18 @@
+import gc
 import os
+from importlib.metadata import version
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import pytest
 from hypothesis import settings
+
+from jaxkf.learning import devices
+
+# The older code generator compiles in half the time. Later versions have dropped the flag.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -17,6 +26,18 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_compiled_code():
+    """Thousands of programs in one process would exhaust Linux's memory mappings."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 20_000:
+        devices._program.cache_clear()
+        eqx.clear_caches()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

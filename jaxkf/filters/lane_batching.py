@@ -63,9 +63,16 @@ def plain_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple:
     changes = jax.tree.leaves(tangents)
     moving = {at: change for at, change in enumerate(changes) if type(change) is not SymbolicZero}
 
+    # JAX assumes, unchecked, that a rule's results are batched as the function's were: here, all
+    # of them and on the first axis. These operations ensure that, and compile to nothing.
+    anchor = jnp.isnan(jnp.stack([leaf.sum() for leaf in leaves])).any()
+
+    def batched_first(result: Array) -> Array:
+        return jnp.where(anchor, result, result).reshape(1, *result.shape)[0]
+
     def of_moving(moved: dict[int, Array]) -> PyTree:
         inputs = [moved.get(at, leaf) for at, leaf in enumerate(leaves)]
-        return function(*jax.tree.unflatten(structure, inputs))
+        return jax.tree.map(batched_first, function(*jax.tree.unflatten(structure, inputs)))
 
     return jax.jvp(of_moving, ({at: leaves[at] for at in moving},), (moving,))
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -88,15 +90,22 @@ def test_the_kalman_filter_under_vmap_equals_the_plain_one(axes, varying):
     assert_trees_close(ours, theirs)
 
 
-def test_the_kalman_filter_under_vmap_has_the_plain_gradient():
-    models, values = batch_of([random_problem(seed, 1) for seed in range(2)])
-    ours, theirs = (
-        jax.jit(jax.grad(lambda models, run=run: jax.vmap(run)(models, values).states.mean.sum()))(
-            models
-        )
-        for run in (kalman_filter, extended_filter)
-    )
-    assert_trees_close(ours, theirs)
+@pytest.mark.parametrize("batched", ["everything", "initial mean"])
+def test_the_kalman_filter_under_vmap_has_the_plain_derivatives(batched):
+    # With as many series as steps, a mix-up of those axes would go unnoticed by shape.
+    models, values = batch_of([random_problem(seed, 1) for seed in range(STEPS)])
+    first = jax.tree.map(lambda leaf: leaf[0], models)
+
+    def derivatives(run):
+        def from_mean(model, _):
+            return run(
+                replace(first, initial=replace(first.initial, mean=model.initial.mean)), values[0]
+            )
+
+        staged = jax.jit(jax.vmap(run if batched == "everything" else from_mean))
+        return jax.jvp(lambda models: staged(models, values), (models,), (models,))
+
+    assert_trees_close(derivatives(kalman_filter), derivatives(extended_filter))
 
 
 def scaled_likelihood(logs, problem, function=log_likelihood):

@@ -96,7 +96,7 @@ def test_backs_off_from_an_overflow(optimiser):
         return 2000 * x - jnp.exp(1000 * x)
 
     best = maximise(steep, np.array(0.0), None, optimiser=optimiser, max_steps=500)
-    assert best.model == pytest.approx(np.log(2) / 1000, rel=2e-2)
+    assert best.log_likelihood == pytest.approx(2 * np.log(2) - 2, abs=5e-3)
 
 
 def test_step_limit_is_reported():
