@@ -28,7 +28,8 @@ def demo(arguments: argparse.Namespace) -> None:
     """Forecast a simulated panel with the default model."""
     _start(arguments)
     with show_progress(not arguments.quiet):
-        result = jaxkf.forecast(jaxkf.simulate())
+        # On this date some of the simulated waves have peaked and others have not.
+        result = jaxkf.forecast(jaxkf.simulate(), until="2021-08-28")
         if _finish_together(result):
             _report(arguments, result.summary(), result.write(arguments.out))
 

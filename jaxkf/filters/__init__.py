@@ -24,7 +24,6 @@ from jaxkf.filters.moments import Moments
 from jaxkf.filters.moving import fir_filter, running_variance_filter
 from jaxkf.filters.parallel import parallel_filter, parallel_smoother
 from jaxkf.filters.particles import ensemble_filter, particle_filter
-from jaxkf.filters.robust_trend import Trend, robust_trend_filter
 from jaxkf.filters.sampling import sample_path, sample_posterior
 from jaxkf.filters.shared_curve import shared_curve_log_likelihood
 from jaxkf.filters.smoothers import (
@@ -68,7 +67,6 @@ __all__ = [
     "Smoothed",
     "SteadyState",
     "SwitchingModel",
-    "Trend",
     "adaptive_filter",
     "adaptive_start",
     "conditional_model",
@@ -91,7 +89,6 @@ __all__ = [
     "parallel_filter",
     "parallel_smoother",
     "particle_filter",
-    "robust_trend_filter",
     "running_variance_filter",
     "sample_path",
     "sample_posterior",

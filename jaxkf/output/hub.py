@@ -203,7 +203,7 @@ def _write_parquet(table: pd.DataFrame, rules: HubRules, path: Path) -> Path:
         from pyarrow import parquet
     except ImportError as error:
         raise InputError(
-            "Parquet files need pyarrow. Run pip install 'jaxkf[files]', or write CSV."
+            "Parquet files need pyarrow. Run pip install pyarrow, or write CSV."
         ) from error
     types = {
         "reference_date": pa.date32(),
