@@ -9,7 +9,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
 from jaxkf.filters.kernels import LOG_TWO_PI
-from jaxkf.filters.lane_algebra import dot, matvec, sandwich, stored, symmetrised
+from jaxkf.filters.lane_algebra import dot, matvec, sandwich, stored, transposed
 from jaxkf.filters.lane_batching import lane_count, plain_jvp, vmap_as_lanes
 from jaxkf.filters.types import Filtered, Gaussian, LinearModel
 
@@ -44,13 +44,14 @@ def _filter(inputs: tuple[LinearModel, Float[Array, "time 1 #lane"]]) -> Filtere
     model, observations = inputs
     width, row = lane_count(inputs), model.observation[0]
     noises = model.observation_noise[..., 0, 0, :].reshape(-1, model.observation_noise.shape[-1])
+    noise_cross = matvec(model.process_noise, row)
 
     def step(belief: Gaussian, now: tuple[Array, Array]) -> tuple[Gaussian, tuple]:
         (value,), noise = now
         mean = matvec(model.transition, belief.mean)
         moved = sandwich(model.transition[None], belief.covariance[None])[0]
-        covariance = symmetrised(moved + model.process_noise)
-        cross = matvec(covariance, row)
+        covariance = (moved + transposed(moved)) / 2 + model.process_noise
+        cross = stored(dot(moved, row[None]) + noise_cross)
         expected, variance = stored(dot(mean, row)), stored(dot(cross, row) + noise)
         seen = ~jnp.isnan(value)
         error, precision = jnp.where(seen, value - expected, 0), jnp.where(seen, 1 / variance, 0)
@@ -59,7 +60,9 @@ def _filter(inputs: tuple[LinearModel, Float[Array, "time 1 #lane"]]) -> Filtere
             stored(mean + gain * error[None]), stored(covariance - gain[:, None] * cross[None])
         )
         surprise = jnp.where(seen, error**2 * precision + jnp.log(variance) + LOG_TWO_PI, 0)
-        return belief, (belief, Gaussian(expected[None], variance[None, None]), -surprise / 2)
+        # Results end up with the series first, and are far quicker to turn while in cache.
+        turned = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), belief)
+        return belief, (turned, Gaussian(expected[None], variance[None, None]), -surprise / 2)
 
     start, values = jax.tree.map(
         lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], width)),
@@ -67,4 +70,5 @@ def _filter(inputs: tuple[LinearModel, Float[Array, "time 1 #lane"]]) -> Filtere
     )
     series = values, jnp.broadcast_to(noises, (len(values), noises.shape[1]))
     final, (states, predictions, log_likelihoods) = jax.lax.scan(step, start, series)
+    states = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, -1), states)
     return Filtered(states, predictions, log_likelihoods, final)

@@ -6,7 +6,7 @@ Several devices, in one process or many, each take a chunk of a sharded array.
 
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from typing import Any
@@ -33,7 +33,9 @@ def padded_length(length: int) -> int:
 
 def chunk_size(count: int) -> int:
     """How many of `count` series to run together on the default back end."""
-    most = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    # Wider chunks have less overhead, but leave cores idle unless there are many of them.
+    on_cpu = _CPU_CHUNK * (2 if count >= 16 * _CPU_CHUNK else 1)
+    most = on_cpu if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
     return min(most, 1 << (count - 1).bit_length())
 
 
@@ -71,16 +73,18 @@ def map_chunks(function: Callable[..., PyTree], batched: tuple, chunk: int | Non
     # The last chunk repeats its last row, so that every chunk has the same shape.
     groups = [np.minimum(np.arange(at, at + width), count - 1) for at in range(0, count, width)]
     run = _run_threaded if jax.device_count() == 1 else _run_sharded
-    output = None
+    shapes = program.eval_shape(shared, take(rows, groups[0]))
+    output = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), shapes)
+
+    def keep(group: np.ndarray, part: PyTree) -> None:
+        for whole, piece in zip(jax.tree.leaves(output), jax.tree.leaves(part), strict=True):
+            whole[group[0] : group[-1] + 1] = np.asarray(piece)[: group[-1] + 1 - group[0]]
+
     with (
         progress("Filtering", len(groups)) as advance,
-        closing(run(program, shared, rows, groups)) as parts,  # type: ignore[type-var]
+        closing(run(program, shared, rows, groups, keep)) as finished,
     ):
-        for group, part in zip(groups, parts, strict=True):
-            if output is None:
-                output = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
-            for whole, piece in zip(jax.tree.leaves(output), jax.tree.leaves(part), strict=True):
-                whole[group[0] : group[-1] + 1] = piece[: group[-1] + 1 - group[0]]
+        for _ in finished:
             advance(1)
     return output
 
@@ -115,18 +119,22 @@ def _program(leaves: tuple, structure: Any, x64: bool) -> Any:
     return jax.jit(sharded, out_shardings=NamedSharding(_mesh(), PartitionSpec()))
 
 
-def _run_threaded(program: Any, shared: PyTree, rows: PyTree, groups: list) -> Iterator[PyTree]:
+def _run_threaded(
+    program: Any, shared: PyTree, rows: PyTree, groups: list, keep: Callable
+) -> Generator:
     compiled = program.lower(shared, take(rows, groups[0])).compile()
     x64 = jax.config.read("jax_enable_x64")
 
-    def run(group: np.ndarray) -> PyTree:
+    def run(group: np.ndarray) -> None:
         with jax.enable_x64(x64):  # The setting is per thread.
-            return jax.device_get(compiled(shared, take(rows, group)))
+            keep(group, compiled(shared, take(rows, group)))
 
     yield from _pool().map(run, groups)
 
 
-def _run_sharded(program: Any, shared: PyTree, rows: PyTree, groups: list) -> Iterator[PyTree]:
+def _run_sharded(
+    program: Any, shared: PyTree, rows: PyTree, groups: list, keep: Callable
+) -> Generator:
     sharding = NamedSharding(_mesh(), PartitionSpec("series"))
 
     def spread(leaf: np.ndarray) -> jax.Array:
@@ -134,7 +142,7 @@ def _run_sharded(program: Any, shared: PyTree, rows: PyTree, groups: list) -> It
 
     for group in groups:
         result = program(shared, jax.tree.map(spread, take(rows, group)))
-        yield jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), result)
+        yield keep(group, jax.tree.map(lambda leaf: leaf.addressable_data(0), result))
 
 
 @functools.cache

@@ -111,7 +111,8 @@ class TrendModel(Model):
             Likelihood(_Build(self, panel.period_days)),
             self._constrained(starts, panel.period_days),
             series,
-            tolerance=1e-3,
+            # Fits of raw counts are there to be compared with other programs', digit by digit.
+            tolerance=1e-3 if self.stabilise else 1e-6,
         )
         local = jax.device_get(_resolved(best.model))
         return Estimates(panel.locations, tuple(best.status), local)
