@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from jaxkf.data.numerals import holds_numbers, parse_numbers
 from jaxkf.data.us_states import find_state
 from jaxkf.errors import InputError, choices
 
-Population = Source | Mapping[str, float] | float
+Population: TypeAlias = Source | Mapping[str, float] | float
 People = Float[np.ndarray, " location"]
 
 
