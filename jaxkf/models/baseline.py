@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, PRNGKeyArray
@@ -11,6 +10,7 @@ from scipy.special import ndtri
 
 from jaxkf.data.panel import Panel
 from jaxkf.models.base import QUANTILE_LEVELS, Band, Estimates, Model, Prediction, Tracking
+from jaxkf.models.blocks import generator
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +53,7 @@ class Baseline(Model):
         self, panel: Panel, estimates: Estimates, horizon: int, samples: int, key: PRNGKeyArray
     ) -> Prediction:
         counts = _counts(panel)
-        random = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
+        random = generator(key)
         # Walks come in mirrored pairs, which holds the median at the last count. All locations
         # share the ranks of their steps, so none's quantiles depend on the others in the panel.
         pairs = (samples + 1) // 2

@@ -28,6 +28,7 @@ from jaxkf.models.base import (
     Tracking,
     Uncertainty,
 )
+from jaxkf.models.blocks import generator
 from jaxkf.models.trend import count_scale
 from jaxkf.models.trend.series import (
     Curvature,
@@ -148,7 +149,7 @@ class TrendModel(Model):
         extrapolate = Extrapolate(_Build(self, panel.period_days), horizon, samples, key)
         mean, deviation, paths = map_series(extrapolate, dict(estimates.local), final)
         # Shuffling makes the locations' draws independent of each other.
-        random = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
+        random = generator(key)
         for draws in paths:
             draws[:] = self._to_counts(draws[random.permutation(samples)])
         quantiles = mean[..., None] + deviation[..., None] * ndtri(QUANTILE_LEVELS)
