@@ -10,7 +10,7 @@ from numpy_seird import seird
 from numpy_sir_grid import sir_grid
 
 import jaxkf
-from jaxkf.learning.one_kernel import map_one_kernel
+from jaxkf._runtime.one_kernel import map_one_kernel
 from jaxkf.models.seird.model import FilterSeird, Seird
 from jaxkf.models.sir_grid import SirGrid
 from jaxkf.models.sir_grid.dynamics import FilterSir

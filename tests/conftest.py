@@ -8,7 +8,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxkf.learning import devices
+from jaxkf._runtime import devices
 
 # The older code generator compiles in half the time. Later versions have dropped the flag.
 if version("jaxlib").startswith("0.10."):

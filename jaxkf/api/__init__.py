@@ -1,1 +1,4 @@
-"""The verbs and result classes that the top level of the package exports."""
+"""The verbs, and the classes that join a record to its outputs. The top level exports them.
+
+It may import every layer but `cli`.
+"""

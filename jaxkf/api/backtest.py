@@ -14,17 +14,17 @@ from jaxtyping import Float
 from jaxkf.api.fit import fit_panel
 from jaxkf.api.forecast import Forecast, checked_horizon
 from jaxkf.api.inputs import as_model, as_panel
-from jaxkf.api.summaries import Text
 from jaxkf.data.panel import Panel
 from jaxkf.data.totals import period_totals
 from jaxkf.errors import InputError
 from jaxkf.evaluation.origins import rolling_origins
-from jaxkf.evaluation.record import ForecastRecord
 from jaxkf.models.base import QUANTILE_LEVELS, Model
 from jaxkf.models.baseline import Baseline
 from jaxkf.output.csv_files import write_csv
+from jaxkf.output.summaries import Text
 from jaxkf.output.words import measure, plural
 from jaxkf.progress import progress
+from jaxkf.results.backtest import BacktestRecord
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,15 +44,10 @@ _SUMMARY_COLUMNS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Backtest(ForecastRecord):
+class Backtest(BacktestRecord):
     """Forecasts from past origins. The tables are `forecasts`, `scores`, `scores_by(...)`,
     `task_scores` and `calibration`.
-
-    Attributes:
-        warnings: Where a fit did not end well, or the baseline stood in for a model.
     """
-
-    warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"Backtest({list(self.quantiles)}, {self._scope()})"

@@ -3,87 +3,28 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-import pandas as pd
 
-from jaxkf.api import tables
 from jaxkf.api.forecast import Forecast, make_forecast
 from jaxkf.api.inputs import as_model, as_panel
-from jaxkf.api.summaries import fit_summary
 from jaxkf.data.extend import extend
 from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError, choices
-from jaxkf.models.base import Estimates, Model, Tracking
+from jaxkf.models.base import Estimates, Model
 from jaxkf.output.saved import read_fit, write_fit
+from jaxkf.output.summaries import fit_summary
+from jaxkf.results.fit import FitRecord
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """A model with its parameters learned. Its tables are computed when first used.
-
-    Attributes:
-        model: The settings.
-        data: The counts as they were read.
-        panel: The counts as the model sees them, after cleaning.
-        estimates: What was learned, for the locations that have enough data.
-    """
-
-    model: Model
-    data: Panel
-    panel: Panel
-    estimates: Estimates
-
-    def __repr__(self) -> str:
-        return f"Fit({self.model.name!r}, {self.data!r})"
-
-    @cached_property
-    def _modelled(self) -> Panel:
-        return self.panel.select(self.estimates.locations)
-
-    @cached_property
-    def tracking(self) -> Tracking:
-        """The filter's output as arrays, with a row for each of `estimates.locations`."""
-        with jax.enable_x64(True):
-            return self.model.track(self._modelled, self.estimates)
-
-    @cached_property
-    def fits(self) -> pd.DataFrame:
-        """One row a location: its status, likelihood, information criteria and residual checks."""
-        return tables.fits(self.model.name, self.panel, self.estimates, self.tracking)
-
-    @cached_property
-    def parameters(self) -> pd.DataFrame:
-        """Estimates with standard errors. `note` says why an error is absent."""
-        with jax.enable_x64(True):
-            uncertainty = self.model.uncertainty(self._modelled, self.estimates)
-        return tables.parameters(self.estimates, uncertainty)
-
-    @cached_property
-    def states(self) -> pd.DataFrame:
-        """Trends, rates and regime probabilities by date, with 95% intervals."""
-        return tables.states(self._modelled, self.tracking)
-
-    @cached_property
-    def switches(self) -> pd.DataFrame:
-        """The dates on which another regime took over."""
-        return tables.switches(self._modelled, self.tracking)
-
-    @cached_property
-    def treatments(self) -> pd.DataFrame:
-        """Each value that cleaning changed or set aside."""
-        return tables.treatments(self.panel)
-
-    @cached_property
-    def warnings(self) -> pd.DataFrame:
-        """What to know before trusting a location's results. A location of "" means all."""
-        return tables.warnings(self.panel, self.fits, self.tracking)
+class Fit(FitRecord):
+    """A model with its parameters learned. Its tables are computed when first used."""
 
     def summary(self, location: str | None = None) -> str:
         """A few lines on the whole fit, or one location's estimates and checks."""

@@ -1,4 +1,7 @@
-"""The `jaxkf` command. Nothing heavy is imported until the arguments are known to be good."""
+"""The `jaxkf` command. Nothing heavy is imported until the arguments are known to be good.
+
+It parses arguments and prints. The work is done by `api`.
+"""
 
 import io
 import os

@@ -78,7 +78,7 @@ def forecast(arguments: argparse.Namespace) -> None:
 
 def backtest(arguments: argparse.Namespace) -> None:
     """Forecast from past origins, score the forecasts, and write the files."""
-    from jaxkf.cli.runtime import writes_output
+    from jaxkf._runtime.process import writes_output
     from jaxkf.cli.settings import chosen_models
 
     _start(arguments)
@@ -131,7 +131,7 @@ def _print_notes(arguments: argparse.Namespace, notes: Sequence[str]) -> None:
 
 def _start(arguments: argparse.Namespace) -> None:
     """Find out before any long work whether its results can be written."""
-    from jaxkf.cli import runtime
+    from jaxkf._runtime import process
 
     folder = Path(arguments.out).absolute()
     nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
@@ -141,12 +141,12 @@ def _start(arguments: argparse.Namespace) -> None:
         raise InputError(
             f"Cannot write to {arguments.out}: {error.strerror}. Choose another --out."
         ) from None
-    runtime.start()
+    process.start()
 
 
 def _finish_together(result: "Forecast") -> bool:
     """Do the lazy work that every process of a job must join; say whether this one writes."""
-    from jaxkf.cli.runtime import writes_output
+    from jaxkf._runtime.process import writes_output
 
     _ = result.fit.tracking, result.fit.parameters
     return writes_output()

@@ -1,4 +1,7 @@
-"""Blocks of a scalar series that add up, with `+`, to a state-space model."""
+"""Blocks of a scalar series that add up, with `+`, to a state-space model.
+
+Nothing here knows of epidemics or dates. It imports `filters` and `learning`.
+"""
 
 from jaxkf.components.autoregression import Autoregression, Stationary
 from jaxkf.components.base import Block, Component

@@ -9,7 +9,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxkf.errors import InputError
-from jaxkf.filters.types import Gaussian, LinearModel
+from jaxkf.filters.core.types import Gaussian, LinearModel
 from jaxkf.learning.parameters import Fixed, Parameter, resolve
 
 # A number or array is used as it is; a constrained parameter is also learned.

@@ -1,1 +1,4 @@
+"""Origins of backtests, and scores of forecasts.
 
+It imports `data` and `models`.
+"""

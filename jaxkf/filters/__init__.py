@@ -1,42 +1,11 @@
-"""Filters, smoothers and samplers: pure functions of arrays that work under jit, grad and vmap."""
+"""Filters, smoothers and samplers: pure functions of arrays that work under jit, grad and vmap.
 
-from jaxkf.filters.adaptive import (
-    AdaptiveBelief,
-    AdaptiveFiltered,
-    AdaptiveModel,
-    adaptive_filter,
-    adaptive_start,
-)
-from jaxkf.filters.conditional import conditional_model
-from jaxkf.filters.diffuse import diffuse_filter, diffuse_smoother
-from jaxkf.filters.gpb2 import gpb2_filter, switching_predict
-from jaxkf.filters.grid import GridBelief, GridFiltered, GridModel, grid_filter
-from jaxkf.filters.imm import gpb1_filter, imm_filter
-from jaxkf.filters.kalman import (
-    extended_filter,
-    kalman_filter,
-    kalman_predict,
-    kalman_step,
-    unscented_filter,
-)
-from jaxkf.filters.likelihood import log_likelihood
-from jaxkf.filters.moments import Moments
-from jaxkf.filters.moving import fir_filter, running_variance_filter
-from jaxkf.filters.parallel import parallel_filter, parallel_smoother
-from jaxkf.filters.particles import ensemble_filter, particle_filter
-from jaxkf.filters.sampling import sample_path, sample_posterior
-from jaxkf.filters.shared_curve import shared_curve_log_likelihood
-from jaxkf.filters.smoothers import (
-    extended_smoother,
-    kalman_smoother,
-    kim_smoother,
-    unscented_smoother,
-)
-from jaxkf.filters.square_root import square_root_filter, square_root_smoother
-from jaxkf.filters.steady_state import SteadyState, solve_riccati, steady_state_filter
-from jaxkf.filters.timeline import time_slice
-from jaxkf.filters.transforms import SigmaPoints
-from jaxkf.filters.types import (
+Nothing here knows of epidemics, dates or pandas. It imports no other layer but `_runtime`.
+"""
+
+from jaxkf.filters.core.timeline import time_slice
+from jaxkf.filters.core.transforms import SigmaPoints
+from jaxkf.filters.core.types import (
     Filtered,
     Gaussian,
     LinearModel,
@@ -47,6 +16,40 @@ from jaxkf.filters.types import (
     Smoothed,
     SwitchingModel,
 )
+from jaxkf.filters.gaussian.conditional import conditional_model
+from jaxkf.filters.gaussian.diffuse import diffuse_filter, diffuse_smoother
+from jaxkf.filters.gaussian.kalman import (
+    extended_filter,
+    kalman_filter,
+    kalman_predict,
+    kalman_step,
+    unscented_filter,
+)
+from jaxkf.filters.gaussian.moving import fir_filter, running_variance_filter
+from jaxkf.filters.gaussian.parallel import parallel_filter, parallel_smoother
+from jaxkf.filters.gaussian.shared_curve import shared_curve_log_likelihood
+from jaxkf.filters.gaussian.smoothers import (
+    extended_smoother,
+    kalman_smoother,
+    unscented_smoother,
+)
+from jaxkf.filters.gaussian.square_root import square_root_filter, square_root_smoother
+from jaxkf.filters.gaussian.steady_state import SteadyState, solve_riccati, steady_state_filter
+from jaxkf.filters.likelihood import log_likelihood
+from jaxkf.filters.monte_carlo.particles import ensemble_filter, particle_filter
+from jaxkf.filters.monte_carlo.sampling import sample_path, sample_posterior
+from jaxkf.filters.online.adaptive import (
+    AdaptiveBelief,
+    AdaptiveFiltered,
+    AdaptiveModel,
+    adaptive_filter,
+    adaptive_start,
+)
+from jaxkf.filters.online.grid import GridBelief, GridFiltered, GridModel, grid_filter
+from jaxkf.filters.online.moments import Moments
+from jaxkf.filters.switching.gpb2 import gpb2_filter, switching_predict
+from jaxkf.filters.switching.imm import gpb1_filter, imm_filter
+from jaxkf.filters.switching.kim import kim_smoother
 
 __all__ = [
     "AdaptiveBelief",

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxkf.filters import lanes
-from jaxkf.filters.checks import prepare
-from jaxkf.filters.gpb2 import gpb2_filter
-from jaxkf.filters.kalman import extended_filter
-from jaxkf.filters.kernels import log_probability, symmetric
-from jaxkf.filters.lane_batching import lane_count, plain_jvp, suits_lanes, vmap_as_lanes
-from jaxkf.filters.types import LinearModel, StateSpaceModel, SwitchingModel
+from jaxkf.filters._lanes import gpb2 as lanes
+from jaxkf.filters._lanes.batching import lane_count, plain_jvp, suits_lanes, vmap_as_lanes
+from jaxkf.filters.core.checks import prepare
+from jaxkf.filters.core.kernels import log_probability, symmetric
+from jaxkf.filters.core.types import LinearModel, StateSpaceModel, SwitchingModel
+from jaxkf.filters.gaussian.kalman import extended_filter
+from jaxkf.filters.switching.gpb2 import gpb2_filter
 
 
 class _Problem(NamedTuple):

@@ -1,6 +1,9 @@
-"""Learning any model's parameters by gradient, for one series or many."""
+"""Learning any model's parameters by gradient, for one series or many.
 
-from jaxkf.learning.devices import map_series
+Constraints, priors, the optimiser and standard errors. It imports `filters` and `_runtime`.
+"""
+
+from jaxkf._runtime.devices import map_series
 from jaxkf.learning.diagnostics import jarque_bera, ljung_box, standardised_residuals
 from jaxkf.learning.inference import (
     Uncertainty,

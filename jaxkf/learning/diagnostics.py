@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, Float
 from scipy.special import chdtrc
 
 from jaxkf.errors import InputError
-from jaxkf.filters.types import Filtered
+from jaxkf.filters.core.types import Filtered
 
 
 class Check(NamedTuple):

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxkf._runtime.devices import chunk_size, map_chunks, take
+from jaxkf._runtime.traces import compiled_call
 from jaxkf.errors import InputError
-from jaxkf.learning.devices import chunk_size, map_chunks, take
 from jaxkf.learning.parameters import resolve, split
 from jaxkf.learning.steppers import Lbfgs, Optax, Outcome, Search, Stepper
-from jaxkf.learning.traces import compiled_call
 from jaxkf.progress import progress
 
 Objective = Callable[[Any, Any], Float[Array, ""]]

@@ -1,4 +1,8 @@
-"""The epidemic models. Each class holds settings; pass an instance to `jaxkf.fit`."""
+"""The epidemic models. Each class holds settings; pass an instance to `jaxkf.fit`.
+
+What several models share has a folder of its own, and no model imports another. It imports `data`
+and the array layers: `filters`, `components`, `learning` and `_runtime`.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -11,6 +15,7 @@ if TYPE_CHECKING:
     from jaxkf.models.base import Estimates as Estimates
     from jaxkf.models.base import Model as Model
     from jaxkf.models.base import Prediction as Prediction
+    from jaxkf.models.base import StandardErrors as StandardErrors
     from jaxkf.models.base import Tracking as Tracking
     from jaxkf.models.base import Uncertainty as Uncertainty
     from jaxkf.models.baseline import Baseline as Baseline
@@ -24,7 +29,15 @@ if TYPE_CHECKING:
     from jaxkf.models.structural import Structural as Structural
     from jaxkf.models.switching import Switching as Switching
 
-_INTERFACE = ("Band", "Estimates", "Model", "Prediction", "Tracking", "Uncertainty")
+_INTERFACE = (
+    "Band",
+    "Estimates",
+    "Model",
+    "Prediction",
+    "StandardErrors",
+    "Tracking",
+    "Uncertainty",
+)
 _EXPORTS = {name: module for module, name in MODELS.values()} | dict.fromkeys(_INTERFACE, "base")
 _EXPORTS |= {"forecast_compartments": "compartments", "seird_least_squares": "seird"}
 __all__ = sorted(_EXPORTS)

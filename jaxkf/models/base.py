@@ -87,11 +87,14 @@ class Prediction:
     quantiles: Float[np.ndarray, "location horizon level"] | None = None
 
 
-class Uncertainty(NamedTuple):
+class StandardErrors(NamedTuple):
     """A parameter's standard errors, and for each NaN among them the reason."""
 
     std_error: np.ndarray
     note: np.ndarray
+
+
+Uncertainty = StandardErrors  # Its name in release 0.1.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,6 +141,6 @@ class Model(ABC):
     ) -> Prediction:
         """Filter the panel and draw `samples` paths of `horizon` periods for each location."""
 
-    def uncertainty(self, panel: Panel, estimates: Estimates) -> Mapping[str, Uncertainty]:
+    def uncertainty(self, panel: Panel, estimates: Estimates) -> Mapping[str, StandardErrors]:
         """Standard errors by parameter name, shaped like the estimates, where they are known."""
         return {}

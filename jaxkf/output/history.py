@@ -2,16 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxkf.data.totals import period_totals
-
-if TYPE_CHECKING:
-    from jaxkf.api.forecast import Forecast
+from jaxkf.results.forecast import ForecastRecord
 
 
 class History(NamedTuple):
@@ -32,7 +30,7 @@ class History(NamedTuple):
     trend: Float[np.ndarray, "location time"] | None
 
 
-def history(forecast: "Forecast") -> History:
+def history(forecast: ForecastRecord) -> History:
     """The data and the trend behind `forecast`, as weekly totals if that is what it forecasts."""
     fit, step = forecast.fit, pd.Timedelta(days=forecast.period_days)
     reported, used = fit.data.select(forecast.locations), fit.panel.select(forecast.locations)

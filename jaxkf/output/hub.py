@@ -4,7 +4,6 @@ import os
 import re
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,9 +15,7 @@ from jaxkf.models.base import QUANTILE_LEVELS
 from jaxkf.output.atomic import atomic_path
 from jaxkf.output.csv_files import write_csv
 from jaxkf.output.hub_rules import HubRules, hub_rules
-
-if TYPE_CHECKING:
-    from jaxkf.api.forecast import Forecast
+from jaxkf.results.forecast import ForecastRecord
 
 FORMATS = ("csv", "parquet")
 _TASK = ["reference_date", "horizon", "target", "target_end_date", "location"]
@@ -36,7 +33,7 @@ def check_submission(model_id: str, format: str = "csv") -> None:
 
 
 def write_submission(
-    forecast: "Forecast",
+    forecast: ForecastRecord,
     directory: str | os.PathLike[str],
     model_id: str,
     *,
@@ -93,14 +90,14 @@ def write_submission(
     return _write_parquet(table, rules, path)
 
 
-def _check_period(forecast: "Forecast", unit: str) -> None:
+def _check_period(forecast: ForecastRecord, unit: str) -> None:
     ours = "day" if forecast.period_days == 1 else "week"
     if ours != unit:
         advice = "Add --weekly." if unit == "week" else f"Forecast data that come by {unit}."
         raise InputError(f"The hub forecasts by {unit}, but this forecast is by {ours}. {advice}")
 
 
-def _cells(forecast: "Forecast", rules: HubRules, reference: pd.Timestamp) -> pd.DataFrame:
+def _cells(forecast: ForecastRecord, rules: HubRules, reference: pd.Timestamp) -> pd.DataFrame:
     """The tasks to submit, each with its `row` and `step` in the forecast's arrays."""
     horizons, remainder = np.divmod((forecast.dates - reference).days, forecast.period_days)
     if remainder.any():
@@ -164,14 +161,14 @@ def _hub_locations(locations: tuple[str, ...], rules: HubRules) -> np.ndarray:
     return np.array(list(spelled), dtype=object)
 
 
-def _quantile_rows(forecast: "Forecast", rules: HubRules, cells: pd.DataFrame) -> pd.DataFrame:
+def _quantile_rows(forecast: ForecastRecord, rules: HubRules, cells: pd.DataFrame) -> pd.DataFrame:
     levels = np.searchsorted(QUANTILE_LEVELS, rules.levels)
     values = forecast.quantiles[cells["row"], cells["step"]][:, levels]
     labels = np.tile([str(level) for level in rules.levels], (len(cells), 1))
     return _rows(cells, "quantile", labels, values, rules.whole)
 
 
-def _sample_rows(forecast: "Forecast", rules: HubRules, cells: pd.DataFrame) -> pd.DataFrame:
+def _sample_rows(forecast: ForecastRecord, rules: HubRules, cells: pd.DataFrame) -> pd.DataFrame:
     """A trajectory has one label over all its horizons."""
     if rules.samples is None:
         raise InputError(f"The hub takes no samples of {rules.target!r}. Leave them out.")

@@ -1,7 +1,7 @@
 """Matplotlib figures of fits, forecasts and backtests."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,9 @@ from jaxkf.errors import InputError, choices
 from jaxkf.evaluation.scores import FAN_LEVELS
 from jaxkf.output.history import history
 from jaxkf.output.words import location_labels, measure
+from jaxkf.results.backtest import BacktestRecord
+from jaxkf.results.fit import FitRecord
+from jaxkf.results.forecast import ForecastRecord
 
 try:
     from matplotlib import dates as mdates
@@ -23,17 +26,13 @@ except ImportError as error:
         "Plots need matplotlib. Run pip install matplotlib, or open the report that `write` makes."
     ) from error
 
-if TYPE_CHECKING:
-    from jaxkf.api.backtest import Backtest
-    from jaxkf.api.fit import Fit
-    from jaxkf.api.forecast import Forecast
 
 _COLOURS = ("#3d4fb5", "#d9730d", "#1a8f73", "#b8438f", "#7a8a12", "#2196c9", "#8a5a3c", "#6b7280")
 _DATA, _INK, _FLAG = "#7d8590", "#1c2127", "#a85f00"
 _LARGEST = 12
 
 
-def plot_forecast(forecast: "Forecast", locations: str | Iterable[str] | None = None) -> Figure:
+def plot_forecast(forecast: ForecastRecord, locations: str | Iterable[str] | None = None) -> Figure:
     """Fan charts over the recent data, by default for the 12 largest locations."""
     past = history(forecast)
     shown = slice(-max(3 * len(forecast.dates), 84 if past.unit == "day" else 26), None)
@@ -62,7 +61,7 @@ def plot_forecast(forecast: "Forecast", locations: str | Iterable[str] | None = 
     return figure
 
 
-def plot_fit(fit: "Fit", location: str | None = None) -> Figure:
+def plot_fit(fit: FitRecord, location: str | None = None) -> Figure:
     """One location's counts and trend, regimes and other states. By default the largest's."""
     panel = fit.panel.select(fit.estimates.locations)
     if location in fit.data.locations and location not in panel.locations:
@@ -103,7 +102,7 @@ def plot_fit(fit: "Fit", location: str | None = None) -> Figure:
     return figure
 
 
-def plot_backtest(backtest: "Backtest", location: str | None = None) -> Figure:
+def plot_backtest(backtest: BacktestRecord, location: str | None = None) -> Figure:
     """Skill by horizon, calibration, and each model's past forecasts for one location."""
     truth, models = backtest.truth, list(backtest.quantiles)
     step = pd.Timedelta(days=truth.period_days)

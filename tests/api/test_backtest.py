@@ -9,10 +9,10 @@ import pytest
 import jaxkf
 from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError
-from jaxkf.evaluation import record
 from jaxkf.evaluation.scores import interval_score
 from jaxkf.models.base import Estimates, Prediction
 from jaxkf.models.baseline import Baseline
+from jaxkf.results import backtest as record
 
 
 @dataclass(frozen=True, kw_only=True)

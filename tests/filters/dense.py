@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxkf.filters.types import Gaussian, LinearModel
+from jaxkf.filters.core.types import Gaussian, LinearModel
 
 
 def random_model(random, size):

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxkf.filters.gpb2 import gpb2_filter
-from jaxkf.filters.kalman import extended_filter, kalman_filter
+from jaxkf.filters.core.types import Gaussian, LinearModel, SwitchingModel
+from jaxkf.filters.gaussian.kalman import extended_filter, kalman_filter
 from jaxkf.filters.likelihood import log_likelihood
-from jaxkf.filters.types import Gaussian, LinearModel, SwitchingModel
+from jaxkf.filters.switching.gpb2 import gpb2_filter
 
 STEPS = 12
 

@@ -10,8 +10,8 @@ import jaxkf
 from jaxkf.models.auto.calendar import other_years
 from jaxkf.models.auto.head import PRIORS
 from jaxkf.models.auto.training import Examples, ranked_probability_score, skill
-from jaxkf.models.pooled.priors import medians
-from jaxkf.models.pooled.signals import Signals
+from jaxkf.models.weekly.priors import medians
+from jaxkf.models.weekly.signals import Signals
 from tests.models.waves import DATES, WEEKS, waves, weekly_panel
 
 

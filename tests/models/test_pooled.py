@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxkf
-from jaxkf.models.pooled import dynamics
-from jaxkf.models.pooled.averages import fading_mean
-from jaxkf.models.pooled.priors import Prior, medians, posterior_mode
-from jaxkf.models.pooled.season import TERMS, yearly_terms
-from jaxkf.models.pooled.signals import Signals
-from jaxkf.models.pooled.weeks import days_by_week, paths_by_period, weekly_totals
+from jaxkf.models.weekly import dynamics
+from jaxkf.models.weekly.averages import fading_mean
+from jaxkf.models.weekly.priors import Prior, medians, posterior_mode
+from jaxkf.models.weekly.season import TERMS, yearly_terms
+from jaxkf.models.weekly.signals import Signals
+from jaxkf.models.weekly.weeks import days_by_week, paths_by_period, weekly_totals
 from tests.models.waves import DATES, WEEKS, waves, weekly_panel, yearly
 
 WEEKDAYS = np.array([0.3, 0.8, 1.3, 1.4, 1.3, 1.2, 0.7])

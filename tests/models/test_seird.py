@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxkf
-from jaxkf.learning.one_kernel import map_one_kernel
+from jaxkf._runtime.one_kernel import map_one_kernel
 from jaxkf.models import Seird, seird_least_squares
 from jaxkf.models.seird.dynamics import RATES, seird_step
 from jaxkf.models.seird.model import FilterSeird

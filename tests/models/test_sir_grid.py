@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxkf
-from jaxkf.filters.moments import Moments
+from jaxkf.filters.online.moments import Moments
 from jaxkf.models import SirGrid
 from jaxkf.models.sir_grid.dynamics import SirDynamics, sir_filter
 from jaxkf.models.sir_grid.slope import adaptive_slope

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxkf.models.pooled.averages import fading_mean, lagged
-from jaxkf.models.pooled.season import WEEKS_A_YEAR
-from jaxkf.models.pooled.signals import Signals
+from jaxkf.models.weekly.averages import fading_mean, lagged
+from jaxkf.models.weekly.season import WEEKS_A_YEAR
+from jaxkf.models.weekly.signals import Signals
 
 # Widths in weeks of the windows that pick out one week, its surroundings and a part of a season.
 _WEEK, _SURROUNDINGS, _SEASON = 0.5, 2.0, 3.0

@@ -8,11 +8,11 @@ from jaxtyping import Float
 
 from jaxkf.data.panel import Panel
 from jaxkf.models.auto.calendar import other_years
-from jaxkf.models.pooled.averages import fading_mean, lagged, weighted_mean
-from jaxkf.models.pooled.dynamics import TREND_PRIORS, Observed, combined, filtered
-from jaxkf.models.pooled.priors import medians
-from jaxkf.models.pooled.signals import Grid, Signals, padded
-from jaxkf.models.pooled.weeks import days_by_week
+from jaxkf.models.weekly.averages import fading_mean, lagged, weighted_mean
+from jaxkf.models.weekly.dynamics import TREND_PRIORS, Observed, combined, filtered
+from jaxkf.models.weekly.priors import medians
+from jaxkf.models.weekly.signals import Grid, Signals, padded
+from jaxkf.models.weekly.weeks import days_by_week
 
 # How much real changes of growth move the log share of a week's last days, squared.
 _LATE_VARIANCE = 0.003

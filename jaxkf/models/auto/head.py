@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import stats
 
-from jaxkf.filters.robust_trend import TrendState
 from jaxkf.models.auto.features import Features
-from jaxkf.models.pooled.dynamics import TREND_PRIORS, Observed, Parameters, combined
-from jaxkf.models.pooled.priors import Prior
+from jaxkf.models.weekly.dynamics import TREND_PRIORS, Observed, Parameters, combined
+from jaxkf.models.weekly.priors import Prior
+from jaxkf.models.weekly.robust_trend import TrendState
 
 # How many weeks ahead are learned. Further weeks extend the same curves.
 WEEKS_AHEAD = 4
@@ -91,7 +91,7 @@ def centre_and_spread(
     def total(weights: list, grids: Any) -> Float[Array, "ahead week location"]:
         return xp.tensordot(xp.stack(weights, axis=1), xp.stack(list(grids)), axes=1)
 
-    shared = sum(effect(name)[None, :] * terms for name, terms in common.items())
+    shared: Any = sum(effect(name)[None, :] * terms for name, terms in common.items())
     centre = total([effect(name) for name in local], local.values())
     centre += combined(states.level)[None] + shared.T[:, :, None]
 

@@ -13,11 +13,11 @@ from jaxkf.models.auto.head import PRIORS, centre_and_spread, log_quantiles
 from jaxkf.models.auto.training import Examples, skill
 from jaxkf.models.base import Estimates, Model, Prediction, Tracking
 from jaxkf.models.blocks import generator
-from jaxkf.models.pooled.dynamics import Observed, draw_logs, filtered
-from jaxkf.models.pooled.prediction import prediction
-from jaxkf.models.pooled.priors import posterior_mode
-from jaxkf.models.pooled.signals import Signals
-from jaxkf.models.pooled.tracking import track_weeks
+from jaxkf.models.weekly.dynamics import Observed, draw_logs, filtered
+from jaxkf.models.weekly.prediction import prediction
+from jaxkf.models.weekly.priors import posterior_mode
+from jaxkf.models.weekly.signals import Signals
+from jaxkf.models.weekly.tracking import track_weeks
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from jaxkf.data.panel import Panel
 from jaxkf.models.auto.features import Features
 from jaxkf.models.auto.head import WEEKS_AHEAD, centre_and_spread
-from jaxkf.models.pooled.dynamics import Observed, Parameters, run_filter
-from jaxkf.models.pooled.signals import Signals, padded
+from jaxkf.models.weekly.dynamics import Observed, Parameters, run_filter
+from jaxkf.models.weekly.signals import Signals, padded
 
 # Forecasts overlap in time and share their errors across locations. So against the priors, one
 # counts as 1 / (_OVERLAP + _SHARING * locations) of an independent observation.

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxkf.filters.types import Gaussian
+from jaxkf.filters.core.types import Gaussian
 
 Members = Float[np.ndarray, " member"]
 

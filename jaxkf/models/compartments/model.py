@@ -12,9 +12,9 @@ import pandas as pd
 from jaxtyping import Float, PRNGKeyArray, PyTree
 from scipy.special import ndtri
 
+from jaxkf._runtime.devices import take
 from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError
-from jaxkf.learning.devices import take
 from jaxkf.models.base import QUANTILE_LEVELS, Band, Estimates, Model, Prediction, Tracking
 from jaxkf.models.compartments.data import Outbreak, outbreaks
 from jaxkf.models.compartments.draws import detected_share

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkf.filters.kernels import LOG_TWO_PI
-from jaxkf.filters.moving import fir_filter, running_variance_filter, steady_state_taps
-from jaxkf.filters.steady_state import steady_state_filter
-from jaxkf.filters.types import Gaussian, LinearModel
+from jaxkf._runtime.devices import map_series
+from jaxkf.filters.core.kernels import LOG_TWO_PI
+from jaxkf.filters.core.types import Gaussian, LinearModel
+from jaxkf.filters.gaussian.moving import fir_filter, running_variance_filter, steady_state_taps
+from jaxkf.filters.gaussian.steady_state import steady_state_filter
 from jaxkf.learning import inference
-from jaxkf.learning.devices import map_series
 from jaxkf.learning.optimise import maximise_batch
 from jaxkf.learning.parameters import Bounded
-from jaxkf.models.base import Uncertainty
+from jaxkf.models.base import StandardErrors
 
 FILTERS = ("steady-state", "steady-state-fir", "golden-fir", "mean", "time-varying")
 WITH_GAIN = FILTERS[:3]
@@ -104,10 +104,10 @@ def gain_uncertainty(
     gain: Float[np.ndarray, " series"],
     values: Float[np.ndarray, "series time"],
     start: Float[np.ndarray, " series"],
-) -> Uncertainty:
+) -> StandardErrors:
     """Standard errors of learned gains."""
     found = map_series(_standard_errors, (_bounded(gain), run), (values, start))
-    return Uncertainty(np.asarray(found.errors[:, 0]), found.notes[:, 0])
+    return StandardErrors(np.asarray(found.errors[:, 0]), found.notes[:, 0])
 
 
 def _bounded(gain: np.ndarray) -> Bounded:

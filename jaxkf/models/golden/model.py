@@ -8,17 +8,17 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 from scipy.special import ndtri
 
+from jaxkf._runtime.devices import map_series, padded_length
 from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError, choices
-from jaxkf.learning.devices import map_series, padded_length
 from jaxkf.models.base import (
     QUANTILE_LEVELS,
     Band,
     Estimates,
     Model,
     Prediction,
+    StandardErrors,
     Tracking,
-    Uncertainty,
 )
 from jaxkf.models.blocks import first_seen, generator, shift, split_blocks, trailing_means
 from jaxkf.models.golden.filters import (
@@ -116,7 +116,7 @@ class Golden(Model):
             panel.locations, status, {"gain": gain} if self.filter in WITH_GAIN else {}
         )
 
-    def uncertainty(self, panel: Panel, estimates: Estimates) -> Mapping[str, Uncertainty]:
+    def uncertainty(self, panel: Panel, estimates: Estimates) -> Mapping[str, StandardErrors]:
         if not self._learns:
             return {}
         blocks, gain = self._blocks(panel), estimates.local["gain"]

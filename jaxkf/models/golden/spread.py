@@ -75,7 +75,7 @@ class Spread:
         if mass[-1, -1] == 0:
             # Too short to have seen how errors grow: assume at least a random walk.
             variances[2] = max(variances[2], products[0, 0])
-        latest = max(forecasts[-1], 0)
+        latest = np.maximum(forecasts[-1], 0)
         counting = (to_root(latest + np.sqrt(latest + 0.25)) - to_root(latest)) ** 2
         variances[1] += max(counting - variances.sum(), 0)
         return cls(variances, float(np.clip(seen[:, 0].sum() / block, 2, _DEGREES_OF_FREEDOM)))

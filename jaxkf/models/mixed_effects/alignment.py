@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxkf._runtime.devices import padded_length
 from jaxkf.data.panel import Panel
-from jaxkf.learning.devices import padded_length
 from jaxkf.models.blocks import first_seen, shift, trailing_means
 
 # A level and a slope use up two steps, so a third is the first that says anything about a fit.

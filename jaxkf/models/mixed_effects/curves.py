@@ -7,10 +7,10 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from jaxkf.filters.conditional import conditional_model
-from jaxkf.filters.kernels import symmetric
-from jaxkf.filters.shared_curve import shared_curve_log_likelihood
-from jaxkf.filters.types import Gaussian, LinearModel
+from jaxkf.filters.core.kernels import symmetric
+from jaxkf.filters.core.types import Gaussian, LinearModel
+from jaxkf.filters.gaussian.conditional import conditional_model
+from jaxkf.filters.gaussian.shared_curve import shared_curve_log_likelihood
 
 # Variances of the shared curve's first level and slope, when forecasting. On the log scale they
 # are as good as diffuse, and yet leave float64 enough digits.

@@ -11,7 +11,7 @@ import numpy as np
 from jaxkf.learning import inference
 from jaxkf.learning.optimise import maximise
 from jaxkf.learning.parameters import Fixed, Positive, resolve
-from jaxkf.models.base import Uncertainty
+from jaxkf.models.base import StandardErrors
 from jaxkf.models.mixed_effects.alignment import Aligned
 from jaxkf.models.mixed_effects.curves import Curves, diffuse_log_likelihood
 
@@ -58,7 +58,7 @@ def curves_of(shared: Mapping[str, np.ndarray]) -> Curves:
 
 def standard_errors(
     aligned: Aligned, damped: bool, shared: Mapping[str, np.ndarray]
-) -> dict[str, Uncertainty]:
+) -> dict[str, StandardErrors]:
     """From the curvature of the likelihood, for the parameters that were learned."""
     data = aligned.for_learning()
     fixed = _fixed(data[0], damped)
@@ -67,7 +67,7 @@ def standard_errors(
     found = _standard_errors(diffuse_log_likelihood, curves, data)
     names = inference.parameter_names(curves)
     return {
-        name: Uncertainty(np.asarray(error), np.asarray(note))
+        name: StandardErrors(np.asarray(error), np.asarray(note))
         for name, error, note in zip(names, np.asarray(found.errors), found.notes, strict=True)
         if name in shared
     }

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError, choices
-from jaxkf.models.base import Band, Estimates, Model, Prediction, Tracking, Uncertainty
+from jaxkf.models.base import Band, Estimates, Model, Prediction, StandardErrors, Tracking
 from jaxkf.models.blocks import generator, split_blocks
 from jaxkf.models.mixed_effects.alignment import (
     FEWEST_STEPS,
@@ -93,7 +93,7 @@ class MixedEffects(Model):
         shared["periods_per_step"] = np.array(float(block))
         return Estimates(panel.locations, (status,) * len(panel.locations), shared=shared)
 
-    def uncertainty(self, panel: Panel, estimates: Estimates) -> Mapping[str, Uncertainty]:
+    def uncertainty(self, panel: Panel, estimates: Estimates) -> Mapping[str, StandardErrors]:
         aligned = self._align(panel, _block_of(estimates))
         return standard_errors(aligned, self.curves == "damped", estimates.shared)
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkf.filters.kalman import kalman_filter
-from jaxkf.filters.types import Gaussian
-from jaxkf.learning.devices import map_series
+from jaxkf._runtime.devices import map_series
+from jaxkf.filters.core.types import Gaussian
+from jaxkf.filters.gaussian.kalman import kalman_filter
 from jaxkf.models.mixed_effects.alignment import FEWEST_STEPS, Aligned
 from jaxkf.models.mixed_effects.curves import Curves
 

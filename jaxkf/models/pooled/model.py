@@ -9,11 +9,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import stats
 
 from jaxkf.data.panel import Panel
-from jaxkf.filters.robust_trend import FilteredTrend
 from jaxkf.models.base import Estimates, Model, Prediction, Tracking
 from jaxkf.models.blocks import generator
-from jaxkf.models.pooled.averages import weighted_mean
-from jaxkf.models.pooled.dynamics import (
+from jaxkf.models.weekly.averages import weighted_mean
+from jaxkf.models.weekly.dynamics import (
     TAIL,
     TREND_PRIORS,
     Observed,
@@ -24,11 +23,12 @@ from jaxkf.models.pooled.dynamics import (
     predictive_moments,
     run_filter,
 )
-from jaxkf.models.pooled.prediction import prediction
-from jaxkf.models.pooled.priors import Prior, posterior_mode
-from jaxkf.models.pooled.season import HARMONICS, TERMS, WEEKS_A_YEAR, yearly_terms
-from jaxkf.models.pooled.signals import Signals, padded
-from jaxkf.models.pooled.tracking import track_weeks
+from jaxkf.models.weekly.prediction import prediction
+from jaxkf.models.weekly.priors import Prior, posterior_mode
+from jaxkf.models.weekly.robust_trend import FilteredTrend
+from jaxkf.models.weekly.season import HARMONICS, TERMS, WEEKS_A_YEAR, yearly_terms
+from jaxkf.models.weekly.signals import Signals, padded
+from jaxkf.models.weekly.tracking import track_weeks
 
 PRIORS = {
     **TREND_PRIORS,

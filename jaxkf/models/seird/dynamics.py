@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxkf.filters.adaptive import (
+from jaxkf.filters.core.types import Gaussian
+from jaxkf.filters.online.adaptive import (
     AdaptiveFiltered,
     AdaptiveModel,
     Parameters,
@@ -17,7 +18,6 @@ from jaxkf.filters.adaptive import (
     adaptive_filter,
     adaptive_start,
 )
-from jaxkf.filters.types import Gaussian
 
 COMPARTMENTS = ("exposed", "active", "recovered", "dead")
 RATES = ("infection_rate", "recovery_rate", "death_rate")

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkf._runtime.one_kernel import map_one_kernel
 from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError, choices
-from jaxkf.filters.types import Gaussian
-from jaxkf.learning.one_kernel import map_one_kernel
+from jaxkf.filters.core.types import Gaussian
 from jaxkf.models.base import Estimates
 from jaxkf.models.compartments.data import Outbreak
 from jaxkf.models.compartments.draws import (

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxkf.filters.grid import GridBelief, GridFiltered, GridModel, grid_filter
-from jaxkf.filters.kernels import normalise
-from jaxkf.filters.moments import Entry, Moments, observe
-from jaxkf.filters.types import Gaussian
+from jaxkf.filters.core.kernels import normalise
+from jaxkf.filters.core.types import Gaussian
+from jaxkf.filters.online.grid import GridBelief, GridFiltered, GridModel, grid_filter
+from jaxkf.filters.online.moments import Entry, Moments, observe
 
 
 class SirDynamics(GridModel):

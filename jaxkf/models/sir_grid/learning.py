@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxkf.filters.grid import grid_filter
-from jaxkf.learning.devices import padded_length
-from jaxkf.learning.one_kernel import map_one_kernel
+from jaxkf._runtime.devices import padded_length
+from jaxkf._runtime.one_kernel import map_one_kernel
+from jaxkf.filters.online.grid import grid_filter
 from jaxkf.learning.optimise import maximise_batch
 from jaxkf.learning.parameters import Bounded, Parameter, Positive, resolve
 from jaxkf.models.sir_grid.dynamics import FilterSir, SirProblem

@@ -6,11 +6,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from jaxkf._runtime.devices import take
+from jaxkf._runtime.one_kernel import map_one_kernel
 from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError, choices
-from jaxkf.learning.devices import take
-from jaxkf.learning.one_kernel import map_one_kernel
-from jaxkf.models.base import Estimates, Uncertainty
+from jaxkf.models.base import Estimates, StandardErrors
 from jaxkf.models.compartments.data import Outbreak
 from jaxkf.models.compartments.draws import draw, draw_flow, eased, step_sizes, tempered, wander
 from jaxkf.models.compartments.model import (
@@ -120,9 +120,9 @@ class SirGrid(CompartmentModel):
         kept = {name: values for name, values in local.items() if np.isfinite(values).any()}
         return Estimates(panel.locations, tuple(status), kept)
 
-    def uncertainty(self, panel: Panel, estimates: Estimates) -> Mapping[str, Uncertainty]:
+    def uncertainty(self, panel: Panel, estimates: Estimates) -> Mapping[str, StandardErrors]:
         found = {
-            name: Uncertainty(
+            name: StandardErrors(
                 np.full(values.size, np.nan), np.full(values.size, "not learned", "O")
             )
             for name, values in estimates.local.items()

@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import ndtri
 
+from jaxkf._runtime.devices import map_series
 from jaxkf.components.base import Component
 from jaxkf.components.seasonal import Seasonal
 from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError
 from jaxkf.filters import LinearModel, SwitchingModel
-from jaxkf.learning.devices import map_series
 from jaxkf.learning.optimise import maximise_batch
 from jaxkf.learning.parameters import Parameter, Positive, resolve
 from jaxkf.models.base import (
@@ -25,8 +25,8 @@ from jaxkf.models.base import (
     Estimates,
     Model,
     Prediction,
+    StandardErrors,
     Tracking,
-    Uncertainty,
 )
 from jaxkf.models.blocks import generator
 from jaxkf.models.trend import count_scale
@@ -155,12 +155,12 @@ class TrendModel(Model):
         quantiles = mean[..., None] + deviation[..., None] * ndtri(QUANTILE_LEVELS)
         return Prediction(paths, self._to_counts(quantiles))
 
-    def uncertainty(self, panel: Panel, estimates: Estimates) -> Mapping[str, Uncertainty]:
+    def uncertainty(self, panel: Panel, estimates: Estimates) -> Mapping[str, StandardErrors]:
         parameters = self._constrained(estimates.local, panel.period_days)
         curvature = Curvature(_Build(self, panel.period_days))
         found = map_series(curvature, parameters, self._series(panel))
         return {
-            name: Uncertainty(found.errors[:, at], found.notes[:, at])
+            name: StandardErrors(found.errors[:, at], found.notes[:, at])
             for at, name in enumerate(sorted(parameters))
         }
 

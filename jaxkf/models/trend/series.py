@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxkf import filters
+from jaxkf._runtime.devices import padded_length
 from jaxkf.filters import Filtered, Gaussian, LinearModel, Mixture, SwitchingModel
 from jaxkf.filters.likelihood import log_likelihood
-from jaxkf.learning.devices import padded_length
 from jaxkf.learning.inference import Uncertainty, standard_errors
 
 Parameters = dict[str, Float[Array, ""]]

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,7 @@ import pandas as pd
 from jaxkf.evaluation.scores import FAN_LEVELS, INTERVALS
 from jaxkf.output.report.page import pack, write_page
 from jaxkf.output.words import location_labels, long_date, measure, plural
-
-if TYPE_CHECKING:
-    from jaxkf.api.backtest import Backtest
+from jaxkf.results.backtest import BacktestRecord
 
 # Each takes a little over 5 bytes of the page.
 _MOST_FORECAST_NUMBERS = 2_000_000
@@ -26,7 +24,7 @@ _LOCAL_SCORES = (
 )
 
 
-def write_backtest_report(backtest: "Backtest", path: str | os.PathLike[str]) -> Path:
+def write_backtest_report(backtest: BacktestRecord, path: str | os.PathLike[str]) -> Path:
     """Write one page of skill against the baseline, calibration and past forecasts."""
     truth, origins = backtest.truth, backtest.origins
     drawn = _drawn_origins(backtest)
@@ -66,7 +64,7 @@ def write_backtest_report(backtest: "Backtest", path: str | os.PathLike[str]) ->
     )
 
 
-def _drawn_origins(backtest: "Backtest") -> np.ndarray:
+def _drawn_origins(backtest: BacktestRecord) -> np.ndarray:
     """Every origin if the page can hold them, and otherwise evenly spaced ones up to the last."""
     total = len(backtest.origins)
     each = len(backtest.quantiles) * len(backtest.locations) * backtest.horizon * len(FAN_LEVELS)
@@ -75,7 +73,7 @@ def _drawn_origins(backtest: "Backtest") -> np.ndarray:
 
 
 def _model(
-    backtest: "Backtest", name: str, tables: dict[str, pd.DataFrame], drawn: np.ndarray
+    backtest: BacktestRecord, name: str, tables: dict[str, pd.DataFrame], drawn: np.ndarray
 ) -> dict[str, Any]:
     own = {by: table[table["model"] == name] for by, table in tables.items()}
     local = own["location"].set_index("location").reindex(list(backtest.locations))

@@ -3,7 +3,7 @@
 import os
 from collections import defaultdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,7 @@ from jaxkf.evaluation.scores import FAN_LEVELS
 from jaxkf.output.history import history, rows_for
 from jaxkf.output.report.page import pack, write_page
 from jaxkf.output.words import location_labels, long_date, measure, plural, postal_codes
-
-if TYPE_CHECKING:
-    from jaxkf.api.forecast import Forecast
+from jaxkf.results.forecast import ForecastRecord
 
 # Large panels show less of their past. Each number takes a little over 5 bytes of the page.
 _MOST_COUNTS = 400_000
@@ -34,7 +32,7 @@ _VERDICTS = {
 }
 
 
-def write_forecast_report(forecast: "Forecast", path: str | os.PathLike[str]) -> Path:
+def write_forecast_report(forecast: ForecastRecord, path: str | os.PathLike[str]) -> Path:
     """Write one page of the outlook, fan charts, and each location's states and warnings."""
     fit, past = forecast.fit, history(forecast)
     heading = outlook(past.used, forecast.paths, forecast.period_days)
@@ -71,7 +69,7 @@ def write_forecast_report(forecast: "Forecast", path: str | os.PathLike[str]) ->
     )
 
 
-def _headline(forecast: "Forecast", heading: Outlook) -> str:
+def _headline(forecast: ForecastRecord, heading: Outlook) -> str:
     if len(forecast.locations) == 1:
         (direction,), (location,) = heading.direction, forecast.locations
         return f"Counts {'' if location == 'all' else f'in {location} '}{_VERDICTS[direction]}"
@@ -104,7 +102,7 @@ def _method(heading: Outlook) -> str:
     )
 
 
-def _states(forecast: "Forecast") -> dict[str, Any]:
+def _states(forecast: ForecastRecord) -> dict[str, Any]:
     fit, tracking = forecast.fit, forecast.fit.tracking
     each = len(forecast.locations) * (3 * len(tracking.states) + len(tracking.regimes))
     shown = max(_MOST_STATE_NUMBERS // max(each, 1), _FEWEST_PERIODS)
@@ -123,7 +121,7 @@ def _states(forecast: "Forecast") -> dict[str, Any]:
     }
 
 
-def _tables(forecast: "Forecast") -> dict[str, Any]:
+def _tables(forecast: ForecastRecord) -> dict[str, Any]:
     fit = forecast.fit
     row_of = {name: row for row, name in enumerate(forecast.locations)}
 

@@ -1,0 +1,89 @@
+"""Stepping through a model whose parts may change with time."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxkf.filters.core.types import LinearModel, NonlinearModel, StateSpaceModel, SwitchingModel
+
+AnyModel = TypeVar("AnyModel", bound=StateSpaceModel)
+
+# The number of axes that each field has when it does not change with time.
+_RANKS = {
+    "transition": 2,
+    "process_noise": 2,
+    "observation": 2,
+    "observation_noise": 2,
+    "transition_offset": 1,
+    "observation_offset": 1,
+    "switching": 2,
+    "inputs": 0,
+}
+
+
+def split_time(model: AnyModel) -> tuple[AnyModel, AnyModel]:
+    """The arrays that lead with a time axis and the rest, which `equinox.combine` joins again."""
+
+    def varies(path: tuple, leaf: Any) -> bool:
+        owner = model
+        if isinstance(model, SwitchingModel) and path[0].name == "regimes":
+            owner, path = model.regimes[path[1].idx], path[2:]  # type: ignore[assignment]
+        name = path[0].name
+        if name not in _RANKS or callable(getattr(owner, name)):
+            return False
+        return jnp.ndim(leaf) > _RANKS[name]
+
+    return eqx.partition(model, jax.tree.map_with_path(varies, model))
+
+
+def time_slice(model: AnyModel, start: int | None, stop: int | None = None) -> AnyModel:
+    """The model for steps `start` to `stop`, such as those of a forecast."""
+    varying, constant = split_time(model)
+    return eqx.combine(jax.tree.map(lambda leaf: leaf[start:stop], varying), constant)
+
+
+def at_step(model: AnyModel, step: int) -> AnyModel:
+    """The model of one step, with no time axes."""
+    varying, constant = split_time(model)
+    return eqx.combine(jax.tree.map(lambda leaf: leaf[step], varying), constant)
+
+
+def scan_steps(
+    step: Callable, model: StateSpaceModel, carry: PyTree, series: PyTree, reverse: bool = False
+) -> tuple[Any, Any]:
+    """`lax.scan` of `step(model of this step, carry, entry of series)`."""
+    varying, constant = split_time(model)
+    return jax.lax.scan(
+        lambda carry, now: step(eqx.combine(now[0], constant), carry, now[1]),
+        carry,
+        (varying, series),
+        reverse=reverse,
+    )
+
+
+def map_steps(function: Callable, model: LinearModel | NonlinearModel, *series: PyTree) -> Any:
+    """`function(model of this step, *entries of series)` for all steps at once."""
+    varying, constant = split_time(model)
+    return jax.vmap(lambda now, *rest: function(eqx.combine(now, constant), *rest))(
+        varying, *series
+    )
+
+
+def scan_back(step: Callable, model: StateSpaceModel, last: PyTree, series: PyTree) -> Any:
+    """A smoother's pass: `step(model of step t + 1, result at t + 1, entry t of series)`."""
+
+    def keep(model: StateSpaceModel, later: PyTree, entry: PyTree) -> tuple[PyTree, PyTree]:
+        result = step(model, later, entry)
+        return result, result
+
+    _, earlier = scan_steps(keep, time_slice(model, 1), last, pick(series, slice(-1)), reverse=True)
+    return jax.tree.map(lambda rest, end: jnp.concatenate([rest, end[None]]), earlier, last)
+
+
+def pick(tree: PyTree, index: Any) -> Any:
+    """Index the leading axis of every array in `tree`."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)

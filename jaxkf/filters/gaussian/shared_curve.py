@@ -1,0 +1,107 @@
+"""The likelihood of many series that share one curve, at a cost linear in their number."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from jaxkf.errors import InputError
+from jaxkf.filters.core.checks import prepare_model
+from jaxkf.filters.core.kernels import LOG_TWO_PI, symmetric
+from jaxkf.filters.core.timeline import split_time
+from jaxkf.filters.core.types import LinearModel
+
+
+def shared_curve_log_likelihood(
+    shared: LinearModel, deviation: LinearModel, observations: Float[Array, "series time"]
+) -> Float[Array, ""]:
+    """The exact diffuse log-likelihood of series that are a shared curve plus a deviation each.
+
+    Each series is the scalar observation of `shared` plus that of its own independent copy of
+    `deviation`. The shared start is diffuse: the result is the limit, as its covariance k I grows,
+    of the log-likelihood plus log(k) / 2 for each shared state. All series begin together, and
+    each ends at its first NaN.
+
+    The mean of the series that are still running and their departures from it are independent.
+    One small filter follows the mean, and the departures all have the same covariance.
+    """
+    observations = jnp.asarray(observations) * 1.0
+    if observations.ndim != 2 or not observations.size:
+        raise InputError(f"The observations have shape {observations.shape}, not (series, time).")
+    shared, deviation = (_plain(model, observations) for model in (shared, deviation))
+    observations = observations.astype(shared.transition.dtype)
+    size, dtype = len(shared.transition), observations.dtype
+    running = (jnp.cumsum(jnp.isnan(observations), axis=1) == 0).astype(dtype)
+    transition = block_diag(shared.transition, deviation.transition)
+    own, own_noise = deviation.observation[0], deviation.observation_noise[0, 0]
+    both = jnp.concatenate([shared.observation[0], own])
+
+    def step(carry: tuple, data: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        # Column 0 of `means` is the mean for a shared start of zero. The others are its
+        # derivatives by that start, which is integrated out at the end.
+        means, covariance, departures, spread, before = carry
+        values, active = data
+        count = jnp.maximum(active.sum(), 1)
+
+        # When series end, the mean of the others moves by an amount that is only partly known.
+        moved = departures @ active / count
+        means = transition @ means.at[size:, 0].add(moved)
+        covariance = covariance.at[size:, size:].add(spread * (1 / count - 1 / before))
+        covariance = transition @ covariance @ transition.T + block_diag(
+            shared.process_noise, deviation.process_noise / count
+        )
+        departures = deviation.transition @ (departures - moved[:, None])
+        spread = deviation.transition @ spread @ deviation.transition.T + deviation.process_noise
+
+        average = values @ active / count
+        errors = active * (values - average - own @ departures)
+        own_gain, own_variance, spread = _update(spread, own, own_noise)
+        departures = departures + jnp.outer(own_gain, errors)
+        innovations = (-both @ means).at[0].add(average)
+        noise = shared.observation_noise[0, 0] + own_noise / count
+        gain, variance, covariance = _update(covariance, both, noise)
+        means = means + jnp.outer(gain, innovations)
+
+        cost = errors @ errors / own_variance + (count - 1) * jnp.log(own_variance)
+        cost = cost + jnp.log(count * variance) + count * LOG_TWO_PI
+        observed = active.max()
+        scaled = observed * innovations / jnp.sqrt(variance)
+        return (means, covariance, departures, spread, count), (observed * cost, scaled)
+
+    count = jnp.maximum(running[:, 0].sum(), 1)
+    means = jnp.zeros((len(both), 1 + size), dtype).at[size:, 0].set(deviation.initial.mean)
+    start = (
+        means.at[:size, 1:].set(jnp.eye(size, dtype=dtype)),
+        block_diag(jnp.zeros((size, size), dtype), deviation.initial.covariance / count),
+        jnp.zeros((len(own), len(observations)), dtype),
+        deviation.initial.covariance,
+        count,
+    )
+    _, (costs, scaled) = jax.lax.scan(step, start, (jnp.nan_to_num(observations).T, running.T))
+    errors, design = scaled[:, 0], scaled[:, 1:]
+    information = design.T @ design
+    errors = errors - design @ jnp.linalg.solve(information, design.T @ errors)
+    return -(costs.sum() + errors @ errors + jnp.linalg.slogdet(information)[1]) / 2
+
+
+def _plain(model: LinearModel, observations: Array) -> LinearModel:
+    model, observed = prepare_model(model, observations.shape[1], observations)
+    if (
+        not isinstance(model, LinearModel)
+        or observed != 1
+        or jax.tree.leaves(
+            (split_time(model)[0], model.transition_offset, model.observation_offset)
+        )
+    ):
+        raise InputError(
+            "The shared curve and the deviation must each be a LinearModel with one observed "
+            "value, no offsets and no time axis. Subtract known terms from the observations."
+        )
+    return model
+
+
+def _update(covariance: Array, observation: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """The gain, the variance of a scalar observation, and the covariance after seeing it."""
+    cross = covariance @ observation
+    variance = observation @ cross + noise
+    return cross / variance, variance, symmetric(covariance - jnp.outer(cross, cross) / variance)

@@ -1,0 +1,79 @@
+"""The Rauch-Tung-Striebel smoother and its nonlinear forms."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxkf.filters.core.checks import checked
+from jaxkf.filters.core.kernels import symmetric
+from jaxkf.filters.core.roots import covariance_root, whiten
+from jaxkf.filters.core.timeline import pick, scan_back
+from jaxkf.filters.core.transforms import SigmaPoints, predict_state
+from jaxkf.filters.core.types import (
+    Gaussian,
+    LinearModel,
+    NonlinearModel,
+    Regime,
+    Smoothed,
+)
+from jaxkf.filters.gaussian.kalman import gaussian_filter
+
+
+@checked(LinearModel)
+def kalman_smoother(
+    model: LinearModel, observations: Float[Array, "time observed"], belief: Gaussian | None = None
+) -> Smoothed:
+    """Each state given all the observations, by the Rauch-Tung-Striebel recursion."""
+    return _smooth(model, observations, belief, None)
+
+
+@checked(LinearModel, NonlinearModel)
+def extended_smoother(
+    model: Regime, observations: Float[Array, "time observed"], belief: Gaussian | None = None
+) -> Smoothed:
+    """The smoother that goes with `extended_filter`."""
+    return _smooth(model, observations, belief, None)
+
+
+@checked(LinearModel, NonlinearModel)
+def unscented_smoother(
+    model: Regime,
+    observations: Float[Array, "time observed"],
+    belief: Gaussian | None = None,
+    *,
+    points: SigmaPoints | None = None,
+) -> Smoothed:
+    """The smoother that goes with `unscented_filter`."""
+    return _smooth(model, observations, belief, points or SigmaPoints())
+
+
+def smoother_step(
+    model: Regime, later: Gaussian, filtered: Gaussian, points: SigmaPoints | None = None
+) -> Gaussian:
+    """Correct a filtered state by the smoothed state that `model` leads to."""
+    prior, gain = smoother_gain(model, filtered, points)
+    correction = gain @ (later.covariance - prior.covariance) @ gain.T
+    mean = filtered.mean + gain @ (later.mean - prior.mean)
+    return Gaussian(mean, symmetric(filtered.covariance + correction))
+
+
+def smoother_gain(
+    model: Regime, filtered: Gaussian, points: SigmaPoints | None = None
+) -> tuple[Gaussian, Float[Array, "state state"]]:
+    """The next state's prediction, which may be singular, and this state's regression on it."""
+    prior, cross_covariance = predict_state(model, filtered, points)
+    identity = jnp.eye(prior.mean.size, dtype=prior.mean.dtype)
+    inverse_root = whiten(covariance_root(prior.covariance), identity)
+    return prior, (cross_covariance @ inverse_root.T) @ inverse_root
+
+
+def _smooth(
+    model: Regime, observations: Array, belief: Gaussian | None, points: SigmaPoints | None
+) -> Smoothed:
+    filtered = gaussian_filter(model, observations, belief, points)
+    states = scan_back(
+        lambda model, later, now: smoother_step(model, later, now, points),
+        model,
+        pick(filtered.states, -1),
+        filtered.states,
+    )
+    return Smoothed(states, filtered)

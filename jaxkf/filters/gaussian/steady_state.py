@@ -1,0 +1,181 @@
+"""The steady-state Kalman filter, on a differentiable solution of the Riccati equation."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxkf.errors import InputError
+from jaxkf.filters.core.checks import prepare, prepare_model
+from jaxkf.filters.core.kernels import condition, symmetric
+from jaxkf.filters.core.timeline import scan_steps
+from jaxkf.filters.core.types import Filtered, Gaussian, LinearModel
+from jaxkf.filters.gaussian.kalman import kalman_filter
+
+# Each doubling covers twice the steps, so this stands for a filter run of 2**40 steps.
+_DOUBLINGS = 40
+
+
+class SteadyState(eqx.Module):
+    """What the Kalman filter's gain and covariances settle to.
+
+    Attributes:
+        gain: Multiplies the one-step error to correct the predicted state.
+        predicted: The state's covariance before an update, which solves the Riccati equation.
+        filtered: The state's covariance after an update.
+        stable: Whether the filter forgets its start. If not, the other fields mean nothing.
+    """
+
+    gain: Float[Array, "state observed"]
+    predicted: Float[Array, "state state"]
+    filtered: Float[Array, "state state"]
+    stable: Bool[Array, ""]
+
+
+def solve_riccati(model: LinearModel) -> SteadyState:
+    """The steady state of a model whose matrices do not change over time.
+
+    Derivatives of any order come from the equation itself, not from the solver's iterations.
+    Either noise may be singular, as long as one step of both leaves every observation uncertain.
+    """
+    if not isinstance(model, LinearModel) or any(np.ndim(m) > 2 for m in _matrices(model)):
+        raise InputError(
+            "Only a LinearModel whose matrices do not change over time has a steady state. "
+            "Use another filter, such as kalman_filter."
+        )
+    model, _ = prepare_model(LinearModel(*_matrices(model), model.initial), 1)
+    filtered, memory = _fixed_point(*_matrices(model))
+    gain, predicted, _ = _riccati_step(filtered, *_matrices(model))
+    return SteadyState(gain, predicted, filtered, jnp.all(jnp.abs(memory) < 1e-6))
+
+
+def steady_state_filter(
+    model: LinearModel, observations: Float[Array, "time observed"]
+) -> Filtered:
+    """Filter with the steady gain. Of `model.initial`, only the mean is used.
+
+    Where values are missing the covariance grows, and the gain rises with it and then settles
+    again, so intervals and the likelihood stay exact. A model with no steady state is refused,
+    or under a JAX transformation gives a NaN likelihood.
+    """
+    model, observations = prepare(model, observations)
+    steady = solve_riccati(model)
+    if not isinstance(steady.stable, jax.core.Tracer) and not steady.stable:
+        raise InputError(
+            "This model has no steady state: a state that does not decay is unobserved or has "
+            "no process noise. Use kalman_filter."
+        )
+    covariance = jnp.where(steady.stable, steady.filtered, jnp.nan)
+    return _run(
+        eqx.tree_at(lambda m: m.initial.covariance, model, covariance), steady, observations
+    )
+
+
+@jax.jit
+def _run(
+    settled: LinearModel, steady: SteadyState, observations: Float[Array, "time observed"]
+) -> Filtered:
+    return jax.lax.cond(
+        jnp.isnan(observations).any(),
+        lambda: kalman_filter(settled, observations),
+        # Under vmap this branch also runs on series with gaps, and must not spoil their gradient.
+        lambda: _constant_gain(settled, steady, jnp.nan_to_num(observations)),
+    )
+
+
+def _constant_gain(
+    model: LinearModel, steady: SteadyState, observations: Float[Array, "time observed"]
+) -> Filtered:
+    """Only the mean is recursive, so a step costs a few matrix-vector products."""
+
+    def step(now: LinearModel, mean: Array, value: Array) -> tuple[Array, tuple[Array, Array]]:
+        prior = now.advance(mean).mean
+        expected = now.observe(prior).mean
+        mean = prior + steady.gain @ (value - expected)
+        return mean, (mean, expected)
+
+    last, (means, expected) = scan_steps(step, model, model.initial.mean, observations)
+    cross = steady.predicted @ model.observation.T
+    spread = symmetric(model.observation @ cross + model.observation_noise)
+    centred = Gaussian(jnp.zeros_like(spread[0]), spread)
+    log_likelihoods = jax.vmap(lambda error: condition(model.initial, centred, cross, error)[1])(
+        observations - expected
+    )
+
+    def repeated(matrix: Array) -> Array:
+        return jnp.broadcast_to(matrix, (len(observations), *matrix.shape))
+
+    return Filtered(
+        Gaussian(means, repeated(model.initial.covariance)),
+        Gaussian(expected, repeated(spread)),
+        jnp.where(steady.stable, log_likelihoods, jnp.nan),
+        Gaussian(last, model.initial.covariance),
+    )
+
+
+def _matrices(model: LinearModel) -> tuple[Array, Array, Array, Array]:
+    return model.transition, model.process_noise, model.observation, model.observation_noise
+
+
+def _riccati_step(
+    filtered: Array, transition: Array, process: Array, observation: Array, noise: Array
+) -> tuple[Array, Array, Array]:
+    """One step's gain, predicted covariance and filtered covariance."""
+    predicted = symmetric(transition @ filtered @ transition.T + process)
+    seen = observation @ predicted
+    gain = _solve(seen @ observation.T + noise, seen).T
+    return gain, predicted, symmetric(predicted - gain @ seen)
+
+
+@jax.custom_jvp
+def _fixed_point(
+    transition: Array, process: Array, observation: Array, noise: Array
+) -> tuple[Array, Array]:
+    """The settled filtered covariance, and what is left of the start's effect on the mean.
+
+    A run of steps is summed up by that effect, the covariance it ends with and the information
+    it holds on its start. Joining a run to itself doubles its length.
+    """
+    identity = jnp.eye(len(transition), dtype=process.dtype)
+    gain, _, covariance = _riccati_step(0 * identity, transition, process, observation, noise)
+    ahead = observation @ transition
+    information = ahead.T @ _solve(observation @ process @ observation.T + noise, ahead)
+
+    def double(run: tuple[Array, Array, Array], _: None) -> tuple[tuple, None]:
+        memory, covariance, information = run
+        damped = _solve(identity + covariance @ information, jnp.hstack([memory, covariance]))
+        carried, spread = jnp.split(damped, 2, axis=1)
+        return (
+            memory @ carried,
+            symmetric(memory @ spread @ memory.T + covariance),
+            symmetric(memory.T @ information @ carried + information),
+        ), None
+
+    one_step = (transition - gain @ ahead, covariance, information)
+    (memory, covariance, _), _ = jax.lax.scan(double, one_step, length=_DOUBLINGS)
+    return covariance, memory
+
+
+@_fixed_point.defjvp
+def _fixed_point_jvp(matrices: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """Solve dP = A dP A' + (the step's change at a fixed P), where A is the closed loop."""
+    filtered, memory = _fixed_point(*matrices)
+    (gain, _, _), (_, _, push) = jax.jvp(lambda *m: _riccati_step(filtered, *m), matrices, tangents)
+    transition, _, observation, _ = matrices
+
+    def square(power: Array, _: None) -> tuple[Array, Array]:
+        return power @ power, power
+
+    def add(total: Array, power: Array) -> tuple[Array, None]:
+        return total + power @ total @ power.T, None
+
+    closed_loop = transition - gain @ observation @ transition
+    _, powers = jax.lax.scan(square, closed_loop, length=_DOUBLINGS)
+    change, _ = jax.lax.scan(add, push, powers)
+    return (filtered, memory), (change, jnp.zeros_like(memory))
+
+
+def _solve(matrix: Array, right: Array) -> Array:
+    # A division avoids a LAPACK call for each series of a batch.
+    return right / matrix if matrix.shape == (1, 1) else jnp.linalg.solve(matrix, right)

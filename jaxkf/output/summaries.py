@@ -1,0 +1,83 @@
+"""Short plain-text summaries of fits and forecasts."""
+
+import numpy as np
+import pandas as pd
+
+from jaxkf.models.base import QUANTILE_LEVELS
+from jaxkf.results.fit import FitRecord
+from jaxkf.results.forecast import ForecastRecord
+
+_ROWS_SHOWN = 8
+
+
+class Text(str):
+    """A string that a notebook shows as it would be printed."""
+
+    __repr__ = str.__str__
+
+
+def fit_summary(fit: FitRecord, location: str | None) -> Text:
+    """The overview, with one location's details if it is named or is the only one."""
+    lines = _overview(fit)
+    if location is not None or len(fit.data.locations) == 1:
+        (location,) = fit.data.select(location or fit.data.locations).locations
+        checks = fit.fits.set_index("location").loc[location].dropna()
+        table = fit.parameters[fit.parameters["location"].isin(["", location])]
+        lines += ["", location, checks.map(_number).to_string(), ""]
+        lines.append(table.drop(columns="location").map(_number).to_string(index=False))
+    return Text("\n".join(lines))
+
+
+def forecast_summary(forecast: ForecastRecord) -> Text:
+    """The fit's overview, then the last period's forecast for the largest locations."""
+    columns = np.searchsorted(QUANTILE_LEVELS, [0.5, 0.025, 0.975])
+    table = pd.DataFrame(
+        forecast.quantiles[:, -1, columns], list(forecast.locations), ["median", "2.5%", "97.5%"]
+    )
+    shown = table.nlargest(_ROWS_SHOWN, "median")
+    period = "on" if forecast.period_days == 1 else "in the week to"
+    which = f", the largest {len(shown)} of {len(table)}" if len(shown) < len(table) else ""
+    lines = _overview(forecast.fit)
+    if forecast.fallbacks:
+        lines.append(f"The baseline stands in for: {_some(forecast.fallbacks)}.")
+    lines += ["", f"Forecast {period} {forecast.dates[-1]:%Y-%m-%d}{which}:"]
+    digits = 0 if shown["median"].max() >= 100 else 1
+    return Text("\n".join([*lines, shown.to_string(float_format=f"{{:,.{digits}f}}".format)]))
+
+
+def _overview(fit: FitRecord) -> list[str]:
+    data, count = fit.data, len(fit.data.locations)
+    lines = [
+        f"{fit.model.name} model of {data.name}{' (simulated)' if data.simulated else ''}: "
+        f"{count:,} location{'s' * (count != 1)}, {len(data.dates):,} {data.unit}s to "
+        f"{data.dates[-1]:%Y-%m-%d}.",
+        f"Status: {_tally(fit.fits['status'])}.",
+    ]
+    if len(fit.treatments):
+        lines.append(f"Values treated: {_tally(fit.treatments['kind'])}.")
+    if len(fit.switches):
+        last = fit.switches.sort_values("date", kind="stable").iloc[-1]
+        lines.append(
+            f"Regime switches: {len(fit.switches):,}; the latest is {last['location']} to "
+            f"{last['to']} on {last['date']:%Y-%m-%d}."
+        )
+    warnings = fit.warnings.groupby("warning", sort=False)["location"].agg(tuple)
+    for warning, locations in warnings.head(3).items():
+        lines.append(f"{_some(locations)}: {warning}" if any(locations) else str(warning))
+    if len(warnings) > 3:
+        lines.append(f"Further warnings: {len(warnings) - 3}, in the report and `Fit.warnings`.")
+    return lines
+
+
+def _tally(values: pd.Series) -> str:
+    return ", ".join(f"{count:,} {name}" for name, count in values.value_counts().items())
+
+
+def _some(names: tuple[str, ...]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
+
+
+def _number(value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return "" if np.isnan(value) else f"{value:.2f}" if 100 <= abs(value) < 1e7 else f"{value:.4g}"
