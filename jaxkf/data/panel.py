@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,29 @@ from jaxtyping import Float, Int
 
 from jaxkf.errors import InputError, choices
 
-_DATED_FIELDS = ("locations", "dates", "values", "population", "compartments", "treatments")
+Kind = Literal["count", "share", "percentage", "rate"]
+UPPER_BOUNDS = {"count": np.inf, "share": 1.0, "percentage": 100.0, "rate": np.inf}
+MONTH = 30  # The `period_days` that stands for calendar months.
+
+_DATED_FIELDS = (
+    "locations",
+    "dates",
+    "values",
+    "population",
+    "compartments",
+    "treatments",
+    "ranges",
+)
+
+
+def period_step(period_days: int) -> pd.DateOffset:
+    """From the last day of one period to that of the next."""
+    return pd.offsets.MonthEnd() if period_days == MONTH else pd.offsets.Day(period_days)
+
+
+def period_name(period_days: int) -> str:
+    """The word for a period: "day", "week" or "month"."""
+    return {1: "day", MONTH: "month"}.get(period_days, "week")
 
 
 class Treatment(NamedTuple):
@@ -31,7 +53,7 @@ class Panel:
         locations: Names or codes, spelled as in the source.
         dates: The last day of each period, `period_days` apart.
         values: New counts. A series that starts late or ends early is padded with NaN.
-        period_days: 1 for daily data, 7 for weekly.
+        period_days: 1 for daily data, 7 for weekly, and 30 for calendar months.
         name: What is counted.
         cumulative: Whether `values` are differences of running totals. If so, a series' first
             value is its total so far, and a value after a gap covers the gap.
@@ -42,6 +64,12 @@ class Panel:
         simulated: Whether the counts are made up.
         vintages: The data as published on each date, oldest first. The panel is the newest.
         read_options: The options of `read` that give newer rows the same meaning.
+        kind: "count", "share" (0 to 1), "percentage" or "rate". Only counts add up.
+        per: The people that a rate refers to, such as 100,000, if that is known.
+        ranges: The least and the most that each suppressed value can be, and NaN for exact
+            values. `values` holds a number within the range.
+        guesses: Those of `notes` that changed the numbers, such as differencing a total.
+        signals: Other series of the same locations, by name, which a model may learn from.
     """
 
     locations: tuple[str, ...]
@@ -57,6 +85,11 @@ class Panel:
     simulated: bool = False
     vintages: Mapping[pd.Timestamp, "Panel"] = field(default_factory=dict)
     read_options: Mapping[str, Any] = field(default_factory=dict)
+    kind: Kind = "count"
+    per: float | None = None
+    ranges: Float[np.ndarray, "location time 2"] | None = None
+    guesses: tuple[str, ...] = ()
+    signals: Mapping[str, "Panel"] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "locations", tuple(self.locations))
@@ -78,7 +111,14 @@ class Panel:
                 raise InputError(f"population needs one number a location, {expected[0]} in all.")
         if any(np.shape(levels) != expected for levels in self.compartments.values()):
             raise InputError(f"Each compartment needs the shape of values, {expected}.")
-        if (np.diff(self.dates.to_numpy()) != np.timedelta64(self.period_days, "D")).any():
+        if self.kind not in UPPER_BOUNDS:
+            raise InputError(f"No kind is called {self.kind!r}. {choices(self.kind, UPPER_BOUNDS)}")
+        if self.ranges is not None and np.shape(self.ranges) != (*expected, 2):
+            raise InputError(f"ranges needs two bounds for each value, {(*expected, 2)}.")
+        if self.period_days == MONTH:
+            if not self.dates[1:].equals(self.dates[:-1] + self.step):
+                raise InputError("dates must be the last days of consecutive months.")
+        elif (np.diff(self.dates.to_numpy()) != np.timedelta64(self.period_days, "D")).any():
             raise InputError(
                 f"dates must be {self.period_days} day(s) apart. Mark gaps with NaN values, "
                 "or build the panel with jaxkf.read."
@@ -92,8 +132,13 @@ class Panel:
 
     @property
     def unit(self) -> str:
-        """The period's name: "day" or "week"."""
-        return "day" if self.period_days == 1 else "week"
+        """The period's name: "day", "week" or "month"."""
+        return period_name(self.period_days)
+
+    @property
+    def step(self) -> pd.DateOffset:
+        """What to add to one of `dates` to get the next."""
+        return period_step(self.period_days)
 
     @property
     def observations(self) -> Int[np.ndarray, " location"]:
@@ -112,6 +157,7 @@ class Panel:
             self,
             locations=wanted,
             values=self.values[rows],
+            ranges=None if self.ranges is None else self.ranges[rows],
             population=None if self.population is None else self.population[rows],
             compartments={name: levels[rows] for name, levels in self.compartments.items()},
             treatments=tuple(t for t in self.treatments if t.location in kept),
@@ -143,6 +189,7 @@ class Panel:
             self,
             dates=self.dates[:end],
             values=self.values[:, :end],
+            ranges=None if self.ranges is None else self.ranges[:, :end],
             compartments={name: levels[:, :end] for name, levels in self.compartments.items()},
             treatments=tuple(t for t in self.treatments if t.date <= last),
         )

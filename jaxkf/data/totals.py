@@ -49,6 +49,7 @@ def period_totals(panel: Panel, weekly: bool = False) -> Panel:
         values=trailing_totals(panel, periods)[:, ends],
         period_days=panel.period_days * periods,
         cumulative=False,
+        ranges=panel.ranges if periods == 1 else None,
         compartments={name: levels[:, ends] for name, levels in panel.compartments.items()},
         vintages={},
     )
