@@ -21,9 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             encoding="utf-8" if arguments.command == "read" else None, errors="replace"
         )
     try:
-        from jaxkf.cli import commands
-
-        getattr(commands, arguments.command)(arguments)
+        arguments.run(arguments)
         sys.stdout.flush()
     except InputError as error:
         print(f"jaxkf: {error}", file=sys.stderr)

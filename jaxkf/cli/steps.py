@@ -1,0 +1,63 @@
+"""The steps that several commands take. JAX is imported only by those that need it."""
+
+import argparse
+import os
+import sys
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxkf.cli.data_options import read_from
+from jaxkf.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxkf import Forecast, Panel
+
+
+def start(arguments: argparse.Namespace) -> None:
+    """Find out before any long work whether its results can be written."""
+    from jaxkf._runtime import process
+
+    folder = Path(arguments.out).absolute()
+    nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {arguments.out}: {error.strerror}. Choose another --out."
+        ) from None
+    process.start()
+
+
+def read_data(arguments: argparse.Namespace) -> "Panel":
+    """Read DATA, and print what was inferred."""
+    panel = read_from(arguments)
+    print_notes(arguments, panel.notes)
+    return panel
+
+
+def print_notes(arguments: argparse.Namespace, notes: Sequence[str]) -> None:
+    """Print on standard error, unless --quiet."""
+    if not getattr(arguments, "quiet", False):
+        for note in notes:
+            print(note, file=sys.stderr)
+
+
+def finish_together(result: "Forecast") -> bool:
+    """Do the lazy work that every process of a job must join; say whether this one writes."""
+    from jaxkf._runtime.process import writes_output
+
+    _ = result.fit.tracking, result.fit.parameters
+    return writes_output()
+
+
+def print_outcome(arguments: argparse.Namespace, summary: str, written: Sequence[Path]) -> None:
+    """Print a result's summary and where its files are, unless --quiet."""
+    if arguments.quiet:
+        return
+    folder = Path(arguments.out)
+    inside = [str(path.relative_to(folder)) for path in written if path.is_relative_to(folder)]
+    outside = [f"\nWrote {path}" for path in written if not path.is_relative_to(folder)]
+    print(f"{summary}\n\nWrote to {folder}: {', '.join(inside)}{''.join(outside)}")
+    print(f"Open {folder / 'report.html'} in a browser.")
