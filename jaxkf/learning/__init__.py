@@ -12,7 +12,7 @@ from jaxkf.learning.inference import (
     standard_errors,
 )
 from jaxkf.learning.optimise import Optimum, maximise, maximise_batch
-from jaxkf.learning.parameters import Bounded, Fixed, Positive, Simplex, resolve
+from jaxkf.learning.parameters import Bounded, Fixed, Positive, Prior, Simplex, resolve
 from jaxkf.learning.priors import Posterior, WithPrior
 from jaxkf.learning.summary import Summary, summarise
 
@@ -22,6 +22,7 @@ __all__ = [
     "Optimum",
     "Positive",
     "Posterior",
+    "Prior",
     "Simplex",
     "Summary",
     "Uncertainty",

@@ -7,10 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxkf.errors import InputError
+from jaxkf.learning.layout import Layout
 from jaxkf.learning.parameters import Fixed, Parameter, is_wrapper, resolve, split
 
 NOTES = ("", "at bound", "not identified", "not at a maximum", "no finite curvature")
@@ -50,17 +49,18 @@ def standard_errors(
 
     Works under jit and vmap. `model` keeps its constrained parameters, as `maximise` returns it.
     """
-    raw, rebuild = flatten(model)
+    layout, raw = Layout.of(model)
+    raw = jnp.asarray(raw)
 
     def gradient(raw: Array) -> tuple[Array, Array]:
-        slope = jax.grad(lambda raw: objective(resolve(rebuild(raw)), data))(raw)
+        slope = jax.grad(layout.evaluate, 1)(objective, raw, data)
         return slope, slope
 
     def values(raw: Array) -> Array:
-        return _gather(rebuild(raw), resolve)
+        return _gather(layout.model(raw), resolve)
 
     hessian, slope = jax.jacfwd(gradient, has_aux=True)(raw)
-    model = rebuild(raw)
+    model = layout.model(raw)
     covariance, flags = _invert(
         -(hessian + hessian.T) / 2,
         slope,
@@ -95,18 +95,6 @@ def information_criteria(
     """Akaike's and the Bayesian information criterion. Lower is better."""
     deviance, count = -2 * np.asarray(log_likelihood), np.asarray(parameters)
     return deviance + 2 * count, deviance + np.log(np.maximum(observations, 1)) * count
-
-
-def flatten(model: PyTree) -> tuple[Float[Array, " free"], Callable[[Array], PyTree]]:
-    """A model's unconstrained numbers as one vector, and the function that puts them back."""
-    learnable, rest = split(model)
-    raw, unravel = ravel_pytree(learnable)
-    if not raw.size:
-        raise InputError(
-            "The model has nothing to learn. Make its parameters floating-point arrays, "
-            "or wrap them in Positive, Bounded or Simplex."
-        )
-    return raw, lambda raw: eqx.combine(unravel(raw), rest)
 
 
 @jax.jit

@@ -1,23 +1,18 @@
 """Maximising a likelihood, for one problem or for many starts of many series."""
 
-import math
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxkf._runtime.devices import chunk_size, map_chunks, take
 from jaxkf._runtime.traces import compiled_call
 from jaxkf.errors import InputError
-from jaxkf.learning.parameters import resolve, split
+from jaxkf.learning.layout import Layout, Objective
 from jaxkf.learning.steppers import Lbfgs, Optax, Outcome, Search, Stepper
 from jaxkf.progress import progress
-
-Objective = Callable[[Any, Any], Float[Array, ""]]
 
 # Steps between regroupings of the searches that still run. An accelerator is left alone longer.
 _CPU_ROUND, _ACCELERATOR_ROUND = 5, 25
@@ -65,7 +60,7 @@ def maximise(
         max_steps: The most evaluations of the objective and its gradient.
         tolerance: Stop when the objective gains less than this a step.
     """
-    layout, point = _Layout.of(model, batch_axes=0)
+    layout, point = Layout.of(model)
     stepper = _stepper(optimiser, max_steps, tolerance)
     search = compiled_call(_run, objective, layout, stepper, point, data)
     return Optimum(layout.model(search.point), -search.loss, search.steps, search.outcome)
@@ -93,7 +88,7 @@ def maximise_batch(
         tolerance: A start stops when it gains less than this a step.
         prune: Abandon starts that climb too slowly to catch their series' best.
     """
-    layout, points = _Layout.of(starts, batch_axes=2)
+    layout, points = Layout.of(starts, batch_axes=2)
     series, each, size = points.shape
     rows = {leaf.shape[:1] for leaf in jax.tree.leaves(eqx.filter(data, eqx.is_array))}
     if rows - {(series,)}:
@@ -141,50 +136,14 @@ def _stepper(optimiser: Any, max_steps: int, tolerance: float) -> Stepper:
     return Lbfgs(*limits) if optimiser is None else Optax(limits[0], limits[1], optimiser)
 
 
-class _Layout(eqx.Module):
-    """How a model's learnable arrays lie in one vector, and the rest of the model."""
-
-    rest: PyTree
-    structure: Any = eqx.field(static=True)
-    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, model: PyTree, batch_axes: int) -> tuple["_Layout", Any]:
-        learnable, rest = split(model)
-        leaves, structure = jax.tree.flatten(learnable)
-        if not leaves:
-            raise InputError(
-                "The model has nothing to learn. Wrap its numbers in Positive, Bounded or "
-                "Simplex, or make them floating-point arrays."
-            )
-        batch = leaves[0].shape[:batch_axes]
-        if any(leaf.ndim < batch_axes or leaf.shape[:batch_axes] != batch for leaf in leaves):
-            raise InputError(
-                "Every learnable array in starts must lead with the axes (series, start), but "
-                f"the shapes are {[leaf.shape for leaf in leaves]}. Wrap shared parts in Fixed."
-            )
-        shapes = tuple(leaf.shape[batch_axes:] for leaf in leaves)
-        xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
-        flat = xp.concatenate([leaf.reshape(*batch, -1) for leaf in leaves], axis=-1)
-        return cls(rest, structure, shapes), flat
-
-    def model(self, point: Any) -> PyTree:
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes]).tolist()
-        leaves = [
-            point[..., end - math.prod(shape) : end].reshape(point.shape[:-1] + shape)
-            for end, shape in zip(ends, self.shapes, strict=True)
-        ]
-        return eqx.combine(jax.tree.unflatten(self.structure, leaves), self.rest)
-
-
 def _step(
-    objective: Objective, layout: _Layout, stepper: Stepper, search: Search, data: PyTree
+    objective: Objective, layout: Layout, stepper: Stepper, search: Search, data: PyTree
 ) -> Search:
-    return stepper.step(lambda point: -objective(resolve(layout.model(point)), data), search)
+    return stepper.step(lambda point: -layout.evaluate(objective, point, data), search)
 
 
 def _run(
-    objective: Objective, layout: _Layout, stepper: Stepper, point: Array, data: PyTree
+    objective: Objective, layout: Layout, stepper: Stepper, point: Array, data: PyTree
 ) -> Search:
     return jax.lax.while_loop(
         lambda search: search.outcome == Outcome.RUNNING,
@@ -204,7 +163,7 @@ class _Round(eqx.Module):
     """A few steps of a chunk of searches, without leaving the device."""
 
     objective: Objective
-    layout: _Layout
+    layout: Layout
     stepper: Stepper
     length: int
 

@@ -6,7 +6,7 @@ value, and the objective sees the constrained array. Plain floating-point arrays
 
 import math
 from abc import abstractmethod
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,6 +20,7 @@ Tree = TypeVar("Tree")
 
 # A start on a bound is moved this far inside, where it still has a gradient.
 _MARGIN = 1e-6
+_RANGES = {"linear": (-math.inf, math.inf), "log": (0, math.inf), "logit": (0, 1)}
 
 
 class Parameter(eqx.Module):
@@ -36,6 +37,11 @@ class Parameter(eqx.Module):
     def at_bound(self) -> Bool[Array, "..."]:
         """Which entries of `value` sit on the edge of their range."""
         return jnp.zeros(jnp.shape(self.value), bool)
+
+    @property
+    def log_prior(self) -> Float[Array, ""] | None:
+        """The log-density of `raw` up to a constant, or None if the parameter has no prior."""
+        return None
 
 
 class Positive(Parameter):
@@ -110,6 +116,72 @@ class Simplex(Parameter):
         return (self.value < 1e-4) | (self.value > 1 - 1e-4)
 
 
+class Prior(Parameter):
+    """A parameter with a normal prior on itself, its logarithm or its log-odds.
+
+    With g for that scale, g(value) = g(median) + spread * z, and z is standard normal. The
+    search moves z, so its steps are even, and adds -z^2 / 2 to the objective. A maximum is then
+    the posterior mode on the scale g. For a prior of any other shape, see `WithPrior`.
+
+    Args:
+        median: The prior's median, a number or an array.
+        spread: Its standard deviation on `scale`. It broadcasts against `median`.
+        scale: "linear" for any number, "log" for a positive one, "logit" for one in (0, 1).
+        start: Where the search starts; by default, at the median. For `maximise_batch` it leads
+            with the axes (series, start), and all series share `median` and `spread`.
+
+    Attributes:
+        raw: The standard score z.
+        median: As given. It is not learned, but a fit can be differentiated by it.
+        spread: Likewise.
+        scale: As given.
+
+    Raises:
+        InputError: If the spread is not positive, or the median or start is outside the scale.
+    """
+
+    median: Float[Array, "..."]
+    spread: Float[Array, "..."]
+    scale: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        median: Any,
+        spread: Any,
+        scale: Literal["linear", "log", "logit"] = "linear",
+        *,
+        start: Any = None,
+    ) -> None:
+        if scale not in _RANGES:
+            raise InputError(f"A prior's scale is linear, log or logit, not {scale!r}.")
+        self.median, self.spread, self.scale = _as_float(median)[0], _as_float(spread)[0], scale
+        start = self.median if start is None else _as_float(start)[0]
+        lower, upper = _RANGES[scale]
+        for name, value in (("A prior's median is", self.median), ("A parameter starts at", start)):
+            _require(value, (value > lower) & (value < upper), f"in ({lower}, {upper})", name)
+        valid = (self.spread > 0) & (self.spread < math.inf)
+        _require(self.spread, valid, "positive and finite", "A prior's spread is")
+        self.raw = (self._scaled(start) - self._scaled(self.median)) / self.spread
+
+    @property
+    def value(self) -> Float[Array, "..."]:
+        scaled = self._scaled(self.median) + self.spread * self.raw
+        if self.scale == "linear":
+            return scaled
+        xp = _as_float(scaled)[1]
+        return xp.exp(scaled if self.scale == "log" else -xp.logaddexp(0, -scaled))
+
+    @property
+    def log_prior(self) -> Float[Array, ""]:
+        return -(self.raw**2).sum() / 2
+
+    def _scaled(self, value: Any) -> Any:
+        if self.scale == "linear":
+            return value
+        xp = _as_float(value)[1]
+        return xp.log(value if self.scale == "log" else value / (1 - value))
+
+
 class Fixed(eqx.Module):
     """An array, or any part of a model, that is not learned."""
 
@@ -130,12 +202,25 @@ def resolve(model: Tree) -> Tree:
 
 def split(model: Tree) -> tuple[Tree, Tree]:
     """The arrays to learn and the rest, which `equinox.combine` joins again."""
-    learnable = jax.tree.map(
-        lambda node: False if isinstance(node, Fixed) else eqx.is_inexact_array(node),
-        model,
-        is_leaf=lambda node: isinstance(node, Fixed),
-    )
-    return eqx.partition(model, learnable)
+
+    def learnable(node: Any) -> Any:
+        if isinstance(node, Parameter):
+            return jax.tree.map_with_path(lambda path, _: path[0].name == "raw", node)
+        return eqx.is_inexact_array(node)
+
+    return eqx.partition(model, jax.tree.map(learnable, model, is_leaf=is_wrapper))
+
+
+def parameters_of(model: Any) -> list[Parameter]:
+    """The constrained parameters that are learned."""
+    nodes = jax.tree.leaves(model, is_leaf=is_wrapper)
+    return [node for node in nodes if isinstance(node, Parameter)]
+
+
+def log_prior(model: Any) -> Any:
+    """The log-density, up to a constant, of the parameters that carry a prior."""
+    densities = [node.log_prior for node in parameters_of(model)]
+    return sum(density for density in densities if density is not None)
 
 
 def _as_float(value: Any) -> tuple[Any, Any]:
@@ -150,7 +235,7 @@ def _within(value: Any, lower: float, upper: float) -> Any:
     return (value >= lower - 1e-6 * abs(lower)) & (value <= upper + 1e-6 * abs(upper))
 
 
-def _require(value: Any, valid: Any, expected: str) -> None:
+def _require(value: Any, valid: Any, expected: str, subject: str = "A parameter starts at") -> None:
     if not isinstance(valid, jax.core.Tracer) and not np.all(valid):
         bad = np.asarray(value)[~np.asarray(valid)].ravel()[0]
-        raise InputError(f"A parameter starts at {bad}, but its values must be {expected}.")
+        raise InputError(f"{subject} {bad}, but its values must be {expected}.")

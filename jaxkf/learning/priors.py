@@ -1,15 +1,30 @@
 """Priors: a penalised objective to maximise, and a density for MCMC samplers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxkf.learning.inference import flatten
-from jaxkf.learning.parameters import Parameter, is_wrapper, resolve
+from jaxkf.learning.layout import Layout, Objective
+from jaxkf.learning.optimise import maximise
+from jaxkf.learning.parameters import Parameter, Prior, parameters_of, resolve
+
+
+def medians(priors: Mapping[str, Prior]) -> dict[str, np.ndarray]:
+    """Named parameters before any data."""
+    return {name: np.asarray(prior.median) for name, prior in priors.items()}
+
+
+def posterior_mode(
+    objective: Objective, priors: Mapping[str, Prior], data: PyTree
+) -> tuple[dict[str, np.ndarray], str]:
+    """A model's fit of named parameters, as NumPy arrays in their given order, and its status."""
+    best = jax.device_get(maximise(objective, dict(priors), data, max_steps=300, tolerance=1e-3))
+    return {name: np.asarray(best.model[name].value) for name in priors}, str(best.status)
 
 
 class WithPrior(eqx.Module):
@@ -19,7 +34,7 @@ class WithPrior(eqx.Module):
     errors are those of the Laplace approximation.
     """
 
-    objective: Callable[[Any, Any], Array] = eqx.field(static=True)
+    objective: Objective = eqx.field(static=True)
     log_prior: Callable[[Any], Array] = eqx.field(static=True)
 
     def __call__(self, model: PyTree, data: PyTree) -> Float[Array, ""]:
@@ -35,20 +50,20 @@ class Posterior:
         start: The vector that stands for the model given.
     """
 
-    def __init__(self, objective: Callable[[Any, Any], Array], model: PyTree, data: PyTree) -> None:
+    def __init__(self, objective: Objective, model: PyTree, data: PyTree) -> None:
         self._objective, self._data = objective, data
-        self.start, self._rebuild = flatten(model)
+        self._layout, start = Layout.of(model)
+        self.start = jnp.asarray(start)
 
     def log_density(self, position: Float[Array, " free"]) -> Float[Array, ""]:
         """The objective, plus the change of volume that the constraints make."""
-        model = self._rebuild(position)
-        nodes = jax.tree.leaves(model, is_leaf=is_wrapper)
-        volume = sum(_log_volume(node) for node in nodes if isinstance(node, Parameter))
-        return self._objective(resolve(model), self._data) + volume
+        nodes = parameters_of(self._layout.model(position))
+        volume = sum(_log_volume(node) for node in nodes if node.log_prior is None)
+        return self._layout.evaluate(self._objective, position, self._data) + volume
 
     def model(self, position: Float[Array, " free"]) -> PyTree:
         """The resolved model at a position; `equinox.filter_vmap` converts a whole chain."""
-        return resolve(self._rebuild(position))
+        return resolve(self._layout.model(position))
 
 
 def _log_volume(parameter: Parameter) -> Array:

@@ -4,11 +4,23 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy import stats
+from scipy.special import expit, logit
 from scipy.stats import multivariate_normal
 
 from jaxkf import filters
 from jaxkf.components import LocalLevel
-from jaxkf.learning import Positive, Posterior, Simplex, WithPrior, maximise, summarise
+from jaxkf.errors import InputError
+from jaxkf.learning import (
+    Positive,
+    Posterior,
+    Prior,
+    Simplex,
+    WithPrior,
+    maximise,
+    maximise_batch,
+    summarise,
+)
+from jaxkf.learning.priors import posterior_mode
 
 
 def test_a_normal_prior_gives_the_conjugate_posterior():
@@ -21,6 +33,41 @@ def test_a_normal_prior_gives_the_conjugate_posterior():
     assert summary.uncertainty.estimates == pytest.approx(3, abs=1e-3)
     assert summary.uncertainty.errors == pytest.approx(0.5**0.5)
     assert summary.log_likelihood == pytest.approx(float(likelihood(3.0, values)), abs=1e-2)
+
+
+def test_priors_on_each_scale_give_the_conjugate_posterior():
+    def likelihood(model, seen):
+        scaled = jnp.array([model["a"], jnp.log(model["b"]), jax.scipy.special.logit(model["c"])])
+        return stats.norm.logpdf(seen, scaled, 1).sum()
+
+    def priors(shape=()):
+        return {
+            "c": Prior(expit(1), 2, "logit", start=np.full(shape, 0.5)),
+            "b": Prior(np.e, 2, "log", start=np.ones(shape)),
+            "a": Prior(1, 2, start=np.zeros(shape)),
+        }
+
+    seen = np.array([3.0, -2, 0.5])
+    expected = (1 + 4 * seen) / 5
+    mode, status = posterior_mode(likelihood, priors(), seen)
+    assert (list(mode), status) == (["c", "b", "a"], "ok")
+    np.testing.assert_allclose(
+        [mode["a"], np.log(mode["b"]), logit(mode["c"])], expected, atol=1e-2
+    )
+    batch = maximise_batch(likelihood, priors((2, 1)), np.stack([seen, -seen]))
+    np.testing.assert_allclose(batch.model["a"].value, [2.6, -2.2], atol=1e-3)
+    summary = summarise(likelihood, maximise(likelihood, priors(), seen).model, seen)
+    assert summary.uncertainty.errors[0] == pytest.approx(0.8**0.5)
+    assert Posterior(lambda *_: 0.0, Prior(3, 2, "log"), None).log_density(np.ones(1)) == -0.5
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [((1, 0), "spread is 0"), ((1, 1, "logit"), "median is 1"), ((1, 1, "ln"), "not 'ln'")],
+)
+def test_an_impossible_prior_is_refused(arguments, message):
+    with pytest.raises(InputError, match=message):
+        Prior(*arguments)
 
 
 def test_the_density_allows_for_the_change_of_volume():
