@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from jaxkf.data.vintages import Vintages
 from jaxkf.errors import InputError, choices
 
 Kind = Literal["count", "share", "percentage", "rate"]
@@ -145,6 +147,29 @@ class Panel:
         """How many values each location has."""
         return np.isfinite(self.values).sum(axis=1)
 
+    @property
+    def lazy_vintages(self) -> Vintages["Panel"]:
+        """`vintages` with their `releases` and `ends`, whatever mapping they were given as."""
+        if isinstance(self.vintages, Vintages):
+            return self.vintages
+        ends = pd.DatetimeIndex([vintage.dates[-1] for vintage in self.vintages.values()])
+        return Vintages(pd.DatetimeIndex(list(self.vintages)), ends, self.vintages.__getitem__)
+
+    def vintage_values(self) -> Float[np.ndarray, "release location time"]:
+        """Every vintage's values as one array, on this panel's locations and dates.
+
+        Returns:
+            The values in the order of `vintages`, NaN where a release had none.
+        """
+        stacked = np.full((len(self.vintages), *self.values.shape), np.nan)
+        locations = pd.Index(self.locations)
+        for known, vintage in zip(stacked, self.vintages.values(), strict=True):
+            rows = locations.get_indexer(pd.Index(vintage.locations))
+            columns = self.dates.get_indexer(vintage.dates)
+            shared = vintage.values[np.ix_(rows >= 0, columns >= 0)]
+            known[np.ix_(rows[rows >= 0], columns[columns >= 0])] = shared
+        return stacked
+
     def select(self, locations: Iterable[str]) -> Self:
         """The named locations, in the order given."""
         wanted = (locations,) if isinstance(locations, str) else tuple(locations)
@@ -161,17 +186,14 @@ class Panel:
             population=None if self.population is None else self.population[rows],
             compartments={name: levels[rows] for name, levels in self.compartments.items()},
             treatments=tuple(t for t in self.treatments if t.location in kept),
-            vintages={
-                published: vintage.select(name for name in wanted if name in vintage.locations)
-                for published, vintage in self.vintages.items()
-            },
+            vintages=self.vintages and self.lazy_vintages.map(partial(_select_present, wanted)),
         )
 
     def until(self, date: str | pd.Timestamp) -> Self:
         """The periods that end on or before `date`, from the newest vintage that ends by then."""
         last = pd.Timestamp(date)
-        vintages = {day: v for day, v in self.vintages.items() if v.dates[-1] <= last}
         if self.vintages:
+            vintages = self.lazy_vintages.keep(self.lazy_vintages.ends <= last)
             # Later vintages revise the past, so none of their values may be kept.
             known = vintages[max(vintages)] if vintages else self.vintages[min(self.vintages)]
             return replace(
@@ -204,3 +226,8 @@ class Panel:
                 "value": self.values[rows, columns],
             }
         )
+
+
+def _select_present(wanted: tuple[str, ...], vintage: Panel) -> Panel:
+    present = set(vintage.locations)
+    return vintage.select(name for name in wanted if name in present)
