@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-from data_folder import DATA
+from paper_data import jhu_file, row
 from scipy.linalg import solve_discrete_are
 
 import jaxkf
@@ -54,18 +54,13 @@ TABLES = (
 
 
 def greece(file, first, last):
-    path = DATA / "jhu" / f"time_series_covid19_{file}_global.csv"
-    panel = jaxkf.read(path, locations="Greece", until=last)
+    panel = jaxkf.read(jhu_file(file), locations="Greece", until=last)
     kept = panel.dates >= first
     return jaxkf.Panel(panel.locations, panel.dates[kept], panel.values[:, kept])
 
 
 def measures(panel, **settings):
     return jaxkf.fit(panel, replace(Golden.paper(), **settings)).fits.iloc[0]
-
-
-def row(quantity, paper, ours, note=""):
-    return {"quantity": quantity, "paper": paper, "ours": ours, "note": note}
 
 
 def listed(values):

@@ -8,6 +8,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 from data_folder import DATA
+from paper_data import jhu_file, row
 
 import jaxkf
 from jaxkf.models.mixed_effects.alignment import align
@@ -30,10 +31,6 @@ CLAIMS = {
     "China": (150_000, "Apr 11"),
     "Korea, South": (200_000, "Apr 06"),
 }
-
-
-def row(quantity, paper, ours, note=""):
-    return {"quantity": quantity, "paper": paper, "ours": ours, "note": note}
 
 
 def parameter_rows(fit):
@@ -66,7 +63,7 @@ def rows():
         locations=COUNTRIES,
         population=DATA / "jhu" / "UID_ISO_FIPS_LookUp_Table.csv",
     )
-    later = jaxkf.read(DATA / "jhu" / "time_series_covid19_confirmed_global.csv", locations="US")
+    later = jaxkf.read(jhu_file("confirmed"), locations="US")
     actual = later.to_frame().set_index("date")["value"].cumsum()
     fit = jaxkf.fit(panel, "mixed-effects", preset="paper")
     found, printed_estimates = parameter_rows(fit)

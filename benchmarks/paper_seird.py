@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from data_folder import DATA
-from paper_sir_grid import since
+from paper_data import us_compartments
 
 import jaxkf
 from jaxkf.models import Seird, forecast_compartments, seird_least_squares
@@ -25,16 +25,7 @@ def real_data(name):
     if name == "Wuhan":
         # Each row is dated the morning after the day that it counts.
         return jaxkf.read(DATA / "wuhan" / "wuhan-hdu-gbk.csv", population=6.2e6)
-    file = str(DATA / "jhu" / "time_series_covid19_{}_global.csv").format
-    panel = jaxkf.read(
-        file("confirmed"),
-        recovered=file("recovered"),
-        dead=file("deaths"),
-        locations=["US"],
-        population=329.5e6,
-        until="2020-09-01",
-    )
-    return since(panel, EXPERIMENTS["US"][0])
+    return us_compartments(EXPERIMENTS["US"][0], 329.5e6)
 
 
 def reported(panel):

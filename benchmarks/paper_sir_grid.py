@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from data_folder import DATA
+from paper_data import us_compartments
 
 import jaxkf
 from jaxkf.models import SirGrid, forecast_compartments
@@ -32,24 +33,7 @@ RUNS, PEOPLE, RECOVERY = 20, 1e6, 0.1
 def real_data(name):
     if name == "Lombardia":
         return jaxkf.read(DATA / "italy" / "dpc-covid19-ita-regioni-lombardia.csv", population=1e7)
-    file = str(DATA / "jhu" / "time_series_covid19_{}_global.csv").format
-    panel = jaxkf.read(
-        file("confirmed"),
-        recovered=file("recovered"),
-        dead=file("deaths"),
-        locations=["US"],
-        population=329.8e6,
-        until="2020-09-01",
-    )
-    return since(panel, "2020-03-01")
-
-
-def since(panel, date):
-    kept = panel.dates >= date
-    values = panel.values[:, kept]
-    values[:, 0] = panel.compartments["confirmed"][:, kept][:, 0]
-    levels = {name: level[:, kept] for name, level in panel.compartments.items()}
-    return replace(panel, dates=panel.dates[kept], values=values, compartments=levels)
+    return us_compartments("2020-03-01", 329.8e6)
 
 
 def active_cases(panel):

@@ -1,5 +1,7 @@
 """Maximising a likelihood, for one problem or for many starts of many series."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -136,6 +138,15 @@ def _stepper(optimiser: Any, max_steps: int, tolerance: float) -> Stepper:
     return Lbfgs(*limits) if optimiser is None else Optax(limits[0], limits[1], optimiser)
 
 
+def _climb(step: Callable[[Search], Search], search: Search, most: Any) -> Search:
+    """Step one search, or a chunk of them, until none is running or `most` steps are taken."""
+    return jax.lax.while_loop(
+        lambda loop: (loop[0] < most) & (loop[1].outcome == Outcome.RUNNING).any(),
+        lambda loop: (loop[0] + 1, step(loop[1])),
+        (0, search),
+    )[1]
+
+
 def _step(
     objective: Objective, layout: Layout, stepper: Stepper, search: Search, data: PyTree
 ) -> Search:
@@ -145,11 +156,8 @@ def _step(
 def _run(
     objective: Objective, layout: Layout, stepper: Stepper, point: Array, data: PyTree
 ) -> Search:
-    return jax.lax.while_loop(
-        lambda search: search.outcome == Outcome.RUNNING,
-        lambda search: _step(objective, layout, stepper, search, data),
-        stepper.start(point),
-    )
+    step = functools.partial(_step, objective, layout, stepper, data=data)
+    return _climb(step, stepper.start(point), stepper.max_steps)
 
 
 class _Start(eqx.Module):
@@ -171,8 +179,4 @@ class _Round(eqx.Module):
         step = eqx.filter_vmap(
             lambda search, row: _step(self.objective, self.layout, self.stepper, search, row)
         )
-        return jax.lax.while_loop(
-            lambda loop: (loop[0] < self.length) & (loop[1].outcome == Outcome.RUNNING).any(),
-            lambda loop: (loop[0] + 1, step(loop[1], data)),
-            (0, searches),
-        )[1]
+        return _climb(lambda searches: step(searches, data), searches, self.length)

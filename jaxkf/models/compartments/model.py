@@ -16,6 +16,7 @@ from jaxkf._runtime.devices import take
 from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError
 from jaxkf.models.base import QUANTILE_LEVELS, Band, Estimates, Model, Prediction, Tracking
+from jaxkf.models.blocks import generator
 from jaxkf.models.compartments.data import Outbreak, outbreaks
 from jaxkf.models.compartments.draws import detected_share
 from jaxkf.models.compartments.reports import report
@@ -185,12 +186,11 @@ class CompartmentModel(Model):
     def _ahead(
         self, panel: Panel, estimates: Estimates, horizon: int, members: int, key: PRNGKeyArray
     ) -> Iterator[tuple[int, Outbreak, Ensemble, np.random.Generator]]:
-        seed = np.asarray(jax.random.key_data(key)).tolist()
         for row, outbreak, filtered in self._filtered(panel, estimates):
             finite = all(np.isfinite(leaf[-1]).all() for leaf in jax.tree.leaves(filtered))
             if finite and not outbreak.stale:
                 # Seeding by name gives a location the same draws whatever else is in the panel.
-                rng = np.random.default_rng([*seed, zlib.crc32(outbreak.name.encode())])
+                rng = generator(key, zlib.crc32(outbreak.name.encode()))
                 days = horizon * panel.period_days
                 yield row, outbreak, self.ensemble(outbreak, filtered, days, members, rng), rng
 

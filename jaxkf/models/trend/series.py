@@ -14,6 +14,7 @@ from jaxkf._runtime.devices import padded_length
 from jaxkf.filters import Filtered, Gaussian, LinearModel, Mixture, SwitchingModel
 from jaxkf.filters.likelihood import log_likelihood
 from jaxkf.learning.inference import Uncertainty, standard_errors
+from jaxkf.models.blocks import first_seen, shift
 
 Parameters = dict[str, Float[Array, ""]]
 # From the parameters and the first value to the state-space model.
@@ -31,20 +32,15 @@ class Series(NamedTuple):
     def of(cls, values: Float[np.ndarray, "location time"]) -> "Series":
         """Align and pad the rows of a panel."""
         count, length = values.shape
-        start = np.isfinite(values).argmax(axis=1)
-        later = np.full((count, padded_length(length)), np.nan)
-        for row, at in enumerate(start):
-            later[row, : length - at - 1] = values[row, at + 1 :]
+        start = first_seen(values)
+        later = shift(values, start + 1, padded_length(length))
         return cls(values[np.arange(count), start], later, length - 1 - start)
 
     def on_calendar(
         self, aligned: Float[np.ndarray, "location step"], length: int
     ) -> Float[np.ndarray, "location time"]:
         """Put a value for each later step back on the panel's `length` dates."""
-        result = np.full((len(aligned), length), np.nan)
-        for row, steps in enumerate(self.steps):
-            result[row, length - steps :] = aligned[row, :steps]
-        return result
+        return shift(aligned, self.steps - length, length)
 
 
 class History(NamedTuple):
