@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 import jaxkf
+from jaxkf.learning.priors import medians
 from jaxkf.models.auto.calendar import other_years
 from jaxkf.models.auto.head import PRIORS
 from jaxkf.models.auto.training import Examples, ranked_probability_score, skill
-from jaxkf.models.weekly.priors import medians
 from jaxkf.models.weekly.signals import Signals
 from tests.models.waves import DATES, WEEKS, waves, weekly_panel
 

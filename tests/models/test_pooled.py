@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxkf
+from jaxkf.learning.parameters import Prior
+from jaxkf.learning.priors import medians, posterior_mode
 from jaxkf.models.weekly import dynamics
 from jaxkf.models.weekly.averages import fading_mean
-from jaxkf.models.weekly.priors import Prior, medians, posterior_mode
 from jaxkf.models.weekly.season import TERMS, yearly_terms
 from jaxkf.models.weekly.signals import Signals
 from jaxkf.models.weekly.weeks import days_by_week, paths_by_period, weekly_totals

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxkf.data.panel import Panel
+from jaxkf.learning.priors import medians
 from jaxkf.models.auto.calendar import other_years
 from jaxkf.models.weekly.averages import fading_mean, lagged, weighted_mean
 from jaxkf.models.weekly.dynamics import TREND_PRIORS, Observed, combined, filtered
-from jaxkf.models.weekly.priors import medians
 from jaxkf.models.weekly.signals import Grid, Signals, padded
 from jaxkf.models.weekly.weeks import days_by_week
 

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import stats
 
+from jaxkf.learning.parameters import Prior
 from jaxkf.models.auto.features import Features
 from jaxkf.models.weekly.dynamics import TREND_PRIORS, Observed, Parameters, combined
-from jaxkf.models.weekly.priors import Prior
 from jaxkf.models.weekly.robust_trend import TrendState
 
 # How many weeks ahead are learned. Further weeks extend the same curves.

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxkf.data.panel import Panel
+from jaxkf.learning.priors import posterior_mode
 from jaxkf.models.auto.features import Features
 from jaxkf.models.auto.head import PRIORS, centre_and_spread, log_quantiles
 from jaxkf.models.auto.training import Examples, skill
@@ -15,7 +16,6 @@ from jaxkf.models.base import Estimates, Model, Prediction, Tracking
 from jaxkf.models.blocks import generator
 from jaxkf.models.weekly.dynamics import Observed, draw_logs, filtered
 from jaxkf.models.weekly.prediction import prediction
-from jaxkf.models.weekly.priors import posterior_mode
 from jaxkf.models.weekly.signals import Signals
 from jaxkf.models.weekly.tracking import track_weeks
 

@@ -9,6 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import stats
 
 from jaxkf.data.panel import Panel
+from jaxkf.learning.parameters import Prior
+from jaxkf.learning.priors import posterior_mode
 from jaxkf.models.base import Estimates, Model, Prediction, Tracking
 from jaxkf.models.blocks import generator
 from jaxkf.models.weekly.averages import weighted_mean
@@ -24,7 +26,6 @@ from jaxkf.models.weekly.dynamics import (
     run_filter,
 )
 from jaxkf.models.weekly.prediction import prediction
-from jaxkf.models.weekly.priors import Prior, posterior_mode
 from jaxkf.models.weekly.robust_trend import FilteredTrend
 from jaxkf.models.weekly.season import HARMONICS, TERMS, WEEKS_A_YEAR, yearly_terms
 from jaxkf.models.weekly.signals import Signals, padded

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxkf.models.weekly.priors import Prior
+from jaxkf.learning.parameters import Prior
 from jaxkf.models.weekly.robust_trend import (
     FilteredTrend,
     Trend,
