@@ -13,7 +13,14 @@ _shown: ContextVar[bool | None] = ContextVar("jaxkf_progress_shown", default=Non
 
 @contextmanager
 def show_progress(shown: bool = True) -> Iterator[None]:
-    """Force progress bars on or off. Otherwise they show in terminals and notebooks."""
+    """Force progress bars on or off. Otherwise they show in terminals and notebooks.
+
+    Args:
+        shown: Whether they show inside the `with` block.
+
+    Returns:
+        A context manager.
+    """
     token = _shown.set(shown)
     try:
         yield

@@ -12,9 +12,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxkf.api.fit import fit_panel
-from jaxkf.api.forecast import Forecast, checked_horizon
-from jaxkf.api.inputs import as_model, as_panel
+from jaxkf.api.forecast import Forecast
+from jaxkf.api.inputs import as_model, as_panel, as_signals, model_for, require_signal_user
+from jaxkf.api.predicting import checked_horizon
 from jaxkf.data.panel import Panel
+from jaxkf.data.signals import with_known
 from jaxkf.data.totals import period_totals
 from jaxkf.errors import InputError
 from jaxkf.evaluation.origins import rolling_origins
@@ -45,24 +47,40 @@ _SUMMARY_COLUMNS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest(BacktestRecord):
-    """Forecasts from past origins. The tables are `forecasts`, `scores`, `scores_by(...)`,
-    `task_scores` and `calibration`.
+    """Forecasts from past origins beside what happened, as `backtest` returns them.
+
+    A task is one location, origin and horizon. The tables are `forecasts`, `scores`,
+    `scores_by(...)`, `task_scores` and `calibration`.
+
+    Attributes:
+        truth: The values that forecasts are scored against, by forecast period.
+        locations: Every location that has data at some origin or in the truth.
+        origins: The last period of the data that each forecast saw.
+        quantiles: Each model's forecasts, of shape (location, origin, horizon, level). NaN where
+            a location had no data yet.
+        baseline: The flat baseline's forecasts, which relative WIS divides by.
+        warnings: Where a fit did not end well, or the baseline stood in for a model.
     """
 
     def __repr__(self) -> str:
         return f"Backtest({list(self.quantiles)}, {self._scope()})"
 
     def summary(self) -> str:
-        """Each model's scores over all tasks, and any warnings."""
+        """Each model's scores over all tasks, and any warnings.
+
+        Returns:
+            Text to print.
+        """
         simulated = " (simulated)" if self.truth.simulated else ""
-        lines = [f"Backtest of {measure(self.truth.name)}{simulated}: {self._scope()}.", ""]
+        lines = [f"Backtest of {measure(self.truth)}{simulated}: {self._scope()}."]
+        lines += [*self.truth.guesses, ""]
         overall = self.scores_by().set_index("model").rename_axis(None)
         if overall.empty:
             lines.append("No forecast can be scored yet. Choose earlier origins with --from.")
         else:
             table = overall[list(_SUMMARY_COLUMNS)].rename(columns=_SUMMARY_COLUMNS)
             lines += [
-                table.to_string(float_format=lambda x: f"{x:.3f}" if x < 10 else f"{x:,.1f}"),
+                table.to_string(float_format=_score),
                 "",
                 f"{plural(overall['tasks'].iloc[0], 'task')} scored. Relative WIS below 1 beats "
                 "the flat baseline.",
@@ -70,13 +88,27 @@ class Backtest(BacktestRecord):
         return Text("\n".join([*lines, *self.warnings]))
 
     def plot(self, location: str | None = None) -> "Figure":
-        """Skill, calibration, and past forecasts for one location, by default the largest."""
+        """Draw skill by horizon, calibration, and one location's past forecasts.
+
+        Args:
+            location: By default the largest.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxkf.output.plots import plot_backtest
 
         return plot_backtest(self, location)
 
     def write(self, directory: str | os.PathLike[str]) -> list[Path]:
-        """Write the CSV files and the report, and return their paths."""
+        """Write the CSV files and `report.html`.
+
+        Args:
+            directory: The folder, which is made if need be.
+
+        Returns:
+            The paths of the files.
+        """
         from jaxkf.output.report import write_backtest_report
 
         unwanted = [] if len(self.quantiles) > 1 else ["model"]
@@ -108,6 +140,7 @@ def backtest(
     weekly: bool = False,
     start: str | pd.Timestamp | None = None,
     end: str | pd.Timestamp | None = None,
+    signals: Any = None,
     **read_options: Any,
 ) -> Backtest:
     """Refit and forecast at each origin, from only the data known then, and score the forecasts.
@@ -116,16 +149,32 @@ def backtest(
         data: A file, a named source, a DataFrame or a Panel. Each vintage in it is one origin.
         models: A name or a model, several of them, or a mapping from your labels to them.
         preset: "paper" for each named model exactly as its paper sets it up.
-        horizon: Periods ahead; by default 28 days or 4 weeks.
-        weekly: From daily data, forecast the totals of weeks that end on Saturday.
-        start: The first origin. By default the first vintage, or up to 20 weeks before `end`.
+        horizon: Periods ahead; by default 28 days, 4 weeks or 3 months.
+        weekly: From daily data, forecast weeks that end on Saturday.
+        start: The first origin. By default the first vintage, or up to 20 origins before `end`.
         end: The last origin. By default the last that can be scored.
+        signals: Other series to learn from, as for `fit`. Each origin sees a signal as it was
+            published then or, if it has no vintages, its rows up to the origin.
         read_options: As for `read`, such as `value`, `locations` and `until`.
+
+    Returns:
+        The forecasts, and their weighted interval scores against the flat baseline's.
+
+    Raises:
+        InputError: If no origin lies in the range, or a model can be fitted at none.
+
+    References:
+        Bracher, Ray, Gneiting and Reich (2021), Evaluating epidemic forecasts in an interval
+        format, PLOS Computational Biology 17(2).
     """
     labelled = _labelled(models, preset)
     panel = as_panel(data, **read_options)
+    labelled = {label: model_for(panel, model) for label, model in labelled.items()}
     steps = checked_horizon(panel, horizon, weekly, _SAMPLES)
     known = rolling_origins(panel, steps, weekly, start, end)
+    if others := as_signals(signals, panel):
+        require_signal_user(labelled.values())
+        known = {origin: with_known(part, others) for origin, part in known.items()}
     locations = tuple(dict.fromkeys(name for p in (panel, *known.values()) for name in p.locations))
     rolling = _Rolling(known, locations, steps, weekly)
     work = 1 + _MODEL_COST * sum(model != Baseline() for model in labelled.values())
@@ -165,7 +214,7 @@ class _Rolling:
                 fit = fit_panel(panel, model, fit)
                 forecast = fit.forecast(self.horizon, weekly=self.weekly, samples=_SAMPLES)
                 statuses.update(fit.estimates.status)
-                fallbacks += len(forecast.fallbacks)
+                fallbacks += len(forecast.fallbacks) * (model != Baseline())
             except InputError as error:
                 # Early origins may hold too little data for a model that later ones suit.
                 refusals[origin] = error
@@ -184,7 +233,7 @@ class _Rolling:
         if fallbacks:
             troubles.append(
                 f"the baseline stood in for {plural(fallbacks, 'forecast')} of locations that were "
-                "too short or failed."
+                "too short, stale or failed."
             )
         if refusals:
             troubles.append(
@@ -198,6 +247,10 @@ class _Rolling:
             return None
         fit = fit_panel(panel, Baseline())
         return fit.forecast(self.horizon, weekly=self.weekly, samples=_SAMPLES)
+
+
+def _score(value: float) -> str:
+    return f"{value:,.1f}" if value >= 10 else f"{value:.3f}" if value >= 0.1 else f"{value:.3g}"
 
 
 def _labelled(models: Models, preset: str | None) -> dict[str, Model]:

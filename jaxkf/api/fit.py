@@ -2,18 +2,21 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from jaxkf.api.forecast import Forecast, make_forecast
-from jaxkf.api.inputs import as_model, as_panel
+from jaxkf.api.forecast import Forecast
+from jaxkf.api.inputs import as_model, as_panel, as_signals, model_for, require_signal_user
+from jaxkf.api.predicting import make_forecast
 from jaxkf.data.extend import extend
 from jaxkf.data.panel import Panel
+from jaxkf.data.signals import with_known, with_newest
 from jaxkf.errors import InputError, choices
 from jaxkf.models.base import Estimates, Model
+from jaxkf.models.rescaled import suited, without_units
 from jaxkf.output.saved import read_fit, write_fit
 from jaxkf.output.summaries import fit_summary
 from jaxkf.results.fit import FitRecord
@@ -24,10 +27,27 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(FitRecord):
-    """A model with its parameters learned. Its tables are computed when first used."""
+    """A model with its parameters learned, as `fit` and `load` return it.
+
+    Its tables are DataFrames, computed when first used: `fits`, `parameters`, `states`,
+    `switches`, `treatments` and `warnings`.
+
+    Attributes:
+        model: The settings.
+        data: The values as they were read.
+        panel: The values as the model sees them, after cleaning.
+        estimates: What was learned, for the locations that have enough data.
+    """
 
     def summary(self, location: str | None = None) -> str:
-        """A few lines on the whole fit, or one location's estimates and checks."""
+        """A few lines on the whole fit: its statuses, what was treated, and warnings.
+
+        Args:
+            location: Also give this location's estimates and residual checks.
+
+        Returns:
+            Text to print.
+        """
         return fit_summary(self, location)
 
     def forecast(
@@ -38,20 +58,35 @@ class Fit(FitRecord):
         samples: int = 1000,
         seed: int = 0,
     ) -> Forecast:
-        """Forecast new counts after the data's last date.
+        """Forecast the periods after the data's last date.
+
+        A location that is too short, stale or fails gets the flat baseline's forecast, and is
+        listed in `Forecast.fallbacks`.
 
         Args:
-            horizon: Periods ahead; by default 28 days or 4 weeks.
-            weekly: From daily data, forecast the totals of weeks that end on Saturday. The first
-                is the first to end after the last date, and includes its days that are known.
+            horizon: Periods ahead; by default 28 days, 4 weeks or 3 months.
+            weekly: From daily data, forecast weeks that end on Saturday: totals of counts, and
+                means of anything else. The first is the first to end after the last date, and
+                includes its days that are known.
             samples: How many joint paths to draw for each location.
             seed: The same seed gives the same paths.
+
+        Returns:
+            Quantiles and paths for every location that has any data.
+
+        Raises:
+            InputError: If the horizon is over two years, or the paths would not fit in memory.
         """
         with jax.enable_x64(True):
-            return make_forecast(self, horizon, weekly, samples, seed)
+            return Forecast(**vars(make_forecast(self, horizon, weekly, samples, seed)))
 
     def apply(
-        self, data: Any, like: str | Mapping[str, str] | None = None, **read_options: Any
+        self,
+        data: Any,
+        like: str | Mapping[str, str] | None = None,
+        *,
+        signals: Any = None,
+        **read_options: Any,
     ) -> "Fit":
         """Filter other data with these parameters, without learning.
 
@@ -59,14 +94,22 @@ class Fit(FitRecord):
             data: A file, a DataFrame or a Panel, of other dates or other locations.
             like: The fitted location whose parameters all use, or one for each location. By
                 default each uses its own, or those of the fit's only location.
+            signals: As for `fit`, under the names that the fit knows them by.
             read_options: As for `read`.
+
+        Returns:
+            A fit of `data` with the same estimates.
+
+        Raises:
+            InputError: If the period differs, or a location has no parameters to use.
         """
-        data = as_panel(data, **read_options)
+        data = _with_signals(as_panel(data, **read_options), signals, self.model, read_options)
         if data.period_days != self.data.period_days:
             raise InputError(
                 f"The fit has a value each {self.data.unit} and these data one each {data.unit}. "
                 "Fit again."
             )
+        model_for(data, self.model)  # Refuses a kind that the model cannot use.
         fitted = self.estimates.locations
         if like is None and len(self.data.locations) == 1:
             like = fitted[0]
@@ -85,36 +128,94 @@ class Fit(FitRecord):
         if not targets:
             raise InputError("None of these locations had enough data to be fitted. Fit again.")
         sources = [named.get(name, name) for name in targets]
-        return Fit(self.model, data, panel, self.estimates.take(sources, targets))
+        learned = self.estimates if data.kind == self.data.kind else without_units(self.estimates)
+        return Fit(self.model, data, panel, learned.take(sources, targets))
 
-    def update(self, data: Any, **read_options: Any) -> "Fit":
-        """Advance to newer data without learning: a whole updated file, or only its new rows."""
-        return self.apply(extend(self.data, data, **read_options))
+    def update(self, data: Any, *, signals: Any = None, **read_options: Any) -> "Fit":
+        """Advance to newer data without learning.
+
+        Args:
+            data: The whole updated file or only its new rows. Where dates overlap, it wins.
+            signals: Newer data of any of the fit's signals, joined in the same way.
+            read_options: As for `read`. By default the data are read as the first were.
+
+        Returns:
+            A fit of the joined data with the same estimates.
+
+        Raises:
+            InputError: If the data end before the fit's do, or share no location with them.
+        """
+        joined = extend(self.data, data, **read_options)
+        newer = {} if signals is None else as_signals(signals, joined)
+        if strangers := newer.keys() - joined.signals.keys():
+            known = ", ".join(joined.signals) or "none"
+            raise InputError(
+                f"Nothing was learned for the signal {min(strangers)!r}; the fit's signals are: "
+                f"{known}. Give those, or fit again."
+            )
+        cut = with_newest if read_options.get("until") is None else with_known
+        newer = dict(cut(joined, newer).signals)
+        extended = {name: extend(joined.signals[name], part) for name, part in newer.items()}
+        return self.apply(replace(joined, signals={**joined.signals, **extended}))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the settings, data and estimates to a file that `load` opens."""
+        """Write the settings, data and estimates to a file that `load` opens.
+
+        Args:
+            path: The file, which is replaced only once the new one is complete.
+
+        Raises:
+            InputError: If the model is not a built-in one, or the file cannot be written.
+        """
         write_fit(path, self.model, self.data, self.estimates)
 
     def plot(self, location: str | None = None) -> "Figure":
-        """One location's counts, trend and other states."""
+        """Draw one location's data, trend and other states.
+
+        Args:
+            location: By default the largest.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from jaxkf.output.plots import plot_fit
 
         return plot_fit(self, location)
 
 
 def fit(
-    data: Any, model: str | Model = "auto", *, preset: str | None = None, **read_options: Any
+    data: Any,
+    model: str | Model = "auto",
+    *,
+    preset: str | None = None,
+    signals: Any = None,
+    **read_options: Any,
 ) -> Fit:
-    """Fit a model to every location at once.
+    """Fit a model to every location at once, in float64.
+
+    The data are read and cleaned, and the model learns its parameters by gradient. A location
+    that fails gets a status in `Fit.fits`, and does not stop the others.
 
     Args:
         data: A file, a named source, a DataFrame or a Panel.
         model: A name such as "switching", or a model from `jaxkf.models` with your settings.
         preset: "paper" for a named model exactly as its paper sets it up.
+        signals: Other series of the same locations to learn from, such as emergency visits: one
+            source or Panel, a list of them, or a mapping from your names to them. They are used
+            up to a week past the data or, with `until`, as they were known on that date.
         read_options: As for `read`, such as `value`, `locations` and `until`.
+
+    Returns:
+        The fit, with its tables, `forecast`, `plot` and `save`.
+
+    Raises:
+        InputError: If the data cannot be read, are too short everywhere, or are of a kind or
+            period that the model cannot use.
     """
     chosen = as_model(model, preset)
-    return fit_panel(as_panel(data, **read_options), chosen)
+    panel = as_panel(data, **read_options)
+    chosen = model_for(panel, chosen)
+    return fit_panel(_with_signals(panel, signals, chosen, read_options), chosen)
 
 
 def forecast(
@@ -126,15 +227,44 @@ def forecast(
     weekly: bool = False,
     samples: int = 1000,
     seed: int = 0,
+    signals: Any = None,
     **read_options: Any,
 ) -> Forecast:
-    """`fit` and then `Fit.forecast`, in one step."""
-    fitted = fit(data, model, preset=preset, **read_options)
+    """Fit a model and forecast: `fit` and then `Fit.forecast`, in one step.
+
+    Args:
+        data: A file, a named source, a DataFrame or a Panel.
+        model: A name such as "switching", or a model from `jaxkf.models` with your settings.
+        preset: "paper" for a named model exactly as its paper sets it up.
+        horizon: Periods ahead; by default 28 days, 4 weeks or 3 months.
+        weekly: From daily data, forecast weeks that end on Saturday.
+        samples: How many joint paths to draw for each location.
+        seed: The same seed gives the same paths.
+        signals: Other series to learn from, as for `fit`.
+        read_options: As for `read`, such as `value`, `locations` and `until`.
+
+    Returns:
+        Quantiles and paths for every location that has any data.
+
+    Raises:
+        InputError: As for `fit` and `Fit.forecast`.
+    """
+    fitted = fit(data, model, preset=preset, signals=signals, **read_options)
     return fitted.forecast(horizon, weekly=weekly, samples=samples, seed=seed)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` wrote. No code in the file is run."""
+    """Open a fit that `Fit.save` wrote, in this release or an earlier one.
+
+    Args:
+        path: The file. No code in it is run.
+
+    Returns:
+        The fit, with its data and estimates.
+
+    Raises:
+        InputError: If the file is damaged, or comes from a newer release.
+    """
     model, data, estimates = read_fit(path)
     return Fit(model, data, _prepare(model, data), estimates)
 
@@ -144,12 +274,22 @@ def fit_panel(data: Panel, model: Model, previous: Fit | Estimates | None = None
     panel = _prepare(model, data)
     start = previous.estimates if isinstance(previous, Fit) else previous
     with jax.enable_x64(True):
-        return Fit(model, data, panel, model.learn(panel.select(_long_enough(model, panel)), start))
+        estimates = suited(model, panel).learn(panel.select(_long_enough(model, panel)), start)
+    return Fit(model, data, panel, estimates)
+
+
+def _with_signals(panel: Panel, signals: Any, model: Model, options: Mapping[str, Any]) -> Panel:
+    """With `until` the forecast is of a past date, so it sees only what was known then."""
+    found = as_signals(signals, panel)
+    if not found:
+        return panel
+    require_signal_user([model])
+    return (with_newest if options.get("until") is None else with_known)(panel, found)
 
 
 def _prepare(model: Model, data: Panel) -> Panel:
     with jax.enable_x64(True):
-        return model.prepare(data)
+        return suited(model, data).prepare(data)
 
 
 def _long_enough(model: Model, panel: Panel) -> list[str]:

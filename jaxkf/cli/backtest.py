@@ -5,7 +5,7 @@ import argparse
 import jaxkf
 from jaxkf.cli.data_options import add_data_options
 from jaxkf.cli.options import add_model_options, add_output_options
-from jaxkf.cli.steps import print_outcome, read_data, start
+from jaxkf.cli.steps import print_outcome, read_data, read_signals, start
 from jaxkf.progress import show_progress
 
 
@@ -33,6 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
             weekly=arguments.weekly,
             start=arguments.start,
             end=arguments.end,
+            signals=read_signals(arguments),
         )
     if writes_output():
         print_outcome(arguments, result.summary(), result.write(arguments.out))

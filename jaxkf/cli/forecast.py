@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING
 import jaxkf
 from jaxkf.cli.data_options import add_data_options, read_options
 from jaxkf.cli.options import add_model_options, add_output_options
-from jaxkf.cli.steps import finish_together, print_notes, print_outcome, read_data, start
+from jaxkf.cli.steps import (
+    finish_together,
+    print_notes,
+    print_outcome,
+    read_data,
+    read_signals,
+    start,
+)
 from jaxkf.errors import InputError
 from jaxkf.progress import show_progress
 
@@ -79,19 +86,20 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _fit(arguments: argparse.Namespace, weekly: bool) -> "Fit":
-    from jaxkf.api.forecast import checked_horizon
+    from jaxkf.api.predicting import checked_horizon
     from jaxkf.cli.settings import chosen_models
 
     (model,) = chosen_models([arguments.model or "auto"], arguments)
     data = read_data(arguments)
     checked_horizon(data, arguments.horizon, weekly, arguments.samples)
-    return jaxkf.fit(data, model)
+    until = data.dates[-1] if arguments.until else None  # So that the signals stop there too.
+    return jaxkf.fit(data, model, signals=read_signals(arguments), until=until)
 
 
 def _advance(arguments: argparse.Namespace) -> "Fit":
     if arguments.model or arguments.preset or arguments.set or arguments.no_clean:
         raise InputError("A saved fit keeps its model and settings. Leave them out with --load.")
     saved = jaxkf.load(arguments.load)
-    fit = saved.update(arguments.data, **read_options(arguments))
+    fit = saved.update(arguments.data, signals=read_signals(arguments), **read_options(arguments))
     print_notes(arguments, fit.data.notes[len(saved.data.notes) :])
     return fit

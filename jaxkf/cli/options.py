@@ -1,6 +1,8 @@
 """The options that several commands take."""
 
 import argparse
+import shlex
+from typing import Any
 
 from jaxkf.models.registry import MODELS
 
@@ -18,9 +20,42 @@ def add_model_options(command: argparse.ArgumentParser, several: bool) -> argpar
     add("--preset", choices=["paper"], help="the model exactly as its paper sets it up")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="change a setting")
     add("--no-clean", action="store_true", help="leave reporting artefacts untreated")
-    add("--horizon", type=int, metavar="N", help="periods ahead (default 28 days or 4 weeks)")
+    add("--horizon", type=int, metavar="N", help="periods ahead (28 days, 4 weeks or 3 months)")
     add("--weekly", action="store_true", help="forecast totals of weeks ending on Saturday")
+    add(
+        "--signal",
+        action=_AddSignal,
+        default=[],
+        metavar="DATA",
+        help="another series of the same locations to learn from (repeatable)",
+    )
+    add(
+        "--signal-options",
+        action=_AddSignal,
+        dest="signal",
+        metavar="OPTIONS",
+        help='data options for the --signal before it, in quotes: "--value visits"',
+    )
     return group
+
+
+class _AddSignal(argparse.Action):
+    """Collects for each signal the words that `jaxkf read` would take."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: Any, text: Any, option: str | None = None
+    ) -> None:
+        signals = list(namespace.signal)
+        if option == "--signal":
+            signals.append(["--", text])
+        elif not signals:
+            parser.error("--signal-options must come after the --signal that it is for")
+        else:
+            try:
+                signals[-1] = [*shlex.split(text), *signals[-1]]
+            except ValueError as error:
+                parser.error(f"--signal-options: {str(error).lower()}")
+        namespace.signal = signals
 
 
 def add_output_options(command: argparse.ArgumentParser) -> argparse._ArgumentGroup:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxkf.cli.data_options import read_from
+from jaxkf.cli.data_options import add_data_options, read_from
 from jaxkf.errors import InputError
 
 if TYPE_CHECKING:
@@ -35,6 +35,25 @@ def read_data(arguments: argparse.Namespace) -> "Panel":
     panel = read_from(arguments)
     print_notes(arguments, panel.notes)
     return panel
+
+
+def read_signals(arguments: argparse.Namespace) -> "dict[str, Panel] | None":
+    """Read each --signal with its own options, and print what was inferred."""
+    from jaxkf.api.inputs import signal_name
+
+    parser = argparse.ArgumentParser(prog="--signal-options", usage="see 'jaxkf read --help'")
+    add_data_options(parser)
+    signals: dict[str, Panel] = {}
+    for words in arguments.signal:
+        options = parser.parse_args(words)
+        try:
+            signal = read_from(options)
+        except InputError as error:
+            raise InputError(f"Signal: {error} (Give it options with --signal-options.)") from None
+        name = signal_name(options.data, signal, signals)
+        print_notes(arguments, [f"Signal {name}: {note}" for note in signal.notes])
+        signals[name] = signal
+    return signals or None
 
 
 def print_notes(arguments: argparse.Namespace, notes: Sequence[str]) -> None:

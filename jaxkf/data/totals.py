@@ -38,7 +38,10 @@ def trailing_totals(panel: Panel, periods: int) -> Float[np.ndarray, "location t
 
 
 def period_totals(panel: Panel, weekly: bool = False) -> Panel:
-    """The panel's whole periods or, with `weekly`, its whole weeks ending on Saturday."""
+    """The panel's whole periods or, with `weekly`, its whole weeks ending on Saturday.
+
+    A week of shares, percentages or rates is the mean of its days.
+    """
     periods = 7 if weekly and panel.period_days == 1 else 1
     ends = panel.dates.day_of_week == SATURDAY if periods == 7 else np.full(len(panel.dates), True)
     if not ends.any():
@@ -46,7 +49,7 @@ def period_totals(panel: Panel, weekly: bool = False) -> Panel:
     return replace(
         panel,
         dates=panel.dates[ends],
-        values=trailing_totals(panel, periods)[:, ends],
+        values=trailing_totals(panel, periods)[:, ends] / (1 if panel.kind == "count" else periods),
         period_days=panel.period_days * periods,
         cumulative=False,
         ranges=panel.ranges if periods == 1 else None,

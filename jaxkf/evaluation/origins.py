@@ -1,5 +1,8 @@
 """The dates that a backtest forecasts from, and the data known on each."""
 
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
 import pandas as pd
 
 from jaxkf.data.panel import Panel
@@ -19,23 +22,54 @@ def rolling_origins(
     """Each origin, oldest first, with the data known then.
 
     Every vintage is an origin; of those that end on the same date the newest is used. Plain data
-    have origins a week apart. Without `start` they are the last `DEFAULT_ORIGINS` in the second
-    half of the data, and without `end` too they stop where the whole horizon can still be scored.
+    have origins a week or a month apart. Without `start` they are the last `DEFAULT_ORIGINS` in
+    the second half of the data, and without `end` too they stop where the whole horizon can still
+    be scored.
     """
     first, last = parse_date(start, "--from"), parse_date(end, "--to")
     if first is not None and last is not None and first > last:
         raise InputError(f"--from {first:%Y-%m-%d} is after --to {last:%Y-%m-%d}. Swap them.")
     if panel.vintages:
-        known = {vintage.dates[-1]: vintage for vintage in panel.vintages.values()}
+        known = {vintage.dates[-1]: day for day, vintage in panel.vintages.items()}
         dates = _between(pd.DatetimeIndex(sorted(known)), first, last)
-        return {date: known[date] for date in dates}
+        return {date: _as_published(panel, known[date]) for date in dates}
     saturdays = weekly and panel.period_days == 1
     periods = panel.dates[panel.dates.day_of_week == SATURDAY] if saturdays else panel.dates
-    return {date: panel.until(date) for date in _plain_origins(periods, horizon, first, last)}
+    stride = 7 if panel.period_days == 1 and not saturdays else 1
+    dates = _plain_origins(periods, stride, horizon, first, last)
+    return {date: panel.until(date) for date in dates}
+
+
+def _as_published(panel: Panel, day: pd.Timestamp) -> Panel:
+    """One vintage, with itself and those before it as its own vintages."""
+    return replace(panel.vintages[day], vintages=_Earlier(panel.vintages, day))
+
+
+@dataclass(frozen=True, eq=False)
+class _Earlier(Mapping[pd.Timestamp, Panel]):
+    """The vintages up to a day, as a view: copies for every origin would fill the memory."""
+
+    vintages: Mapping[pd.Timestamp, Panel]
+    last: pd.Timestamp
+
+    def __getitem__(self, day: pd.Timestamp) -> Panel:
+        if day > self.last:
+            raise KeyError(day)
+        return self.vintages[day]
+
+    def __iter__(self) -> Iterator[pd.Timestamp]:
+        return (day for day in self.vintages if day <= self.last)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
 
 
 def _plain_origins(
-    periods: pd.DatetimeIndex, horizon: int, first: pd.Timestamp | None, last: pd.Timestamp | None
+    periods: pd.DatetimeIndex,
+    stride: int,
+    horizon: int,
+    first: pd.Timestamp | None,
+    last: pd.Timestamp | None,
 ) -> pd.DatetimeIndex:
     if len(periods) < 2:
         raise InputError(
@@ -45,12 +79,12 @@ def _plain_origins(
     if first is not None:
         # The last period has nothing to be scored against, so it is an origin only on request.
         dates = _between(periods, first, max(periods[-2], first) if last is None else last)
-        return dates[(dates - dates[0]).days % 7 == 0]
+        return dates[::stride]
     if last is None:
         last = periods[max(len(periods) - 1 - horizon, (len(periods) - 1) // 2)]
     dates = _between(periods, None, last)
     dates = dates[(len(dates) - 1) // 2 :]
-    return dates[(dates[-1] - dates).days % 7 == 0][-DEFAULT_ORIGINS:]
+    return dates[(len(dates) - 1) % stride :: stride][-DEFAULT_ORIGINS:]
 
 
 def _between(

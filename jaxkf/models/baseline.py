@@ -19,6 +19,13 @@ class Baseline(Model):
 
     The median stays at the last count and draws below zero become zero. As at the hubs, the data
     are not cleaned. A series with no past change gets the steps of Poisson noise.
+
+    Attributes:
+        clean: Whether to treat reporting artefacts first.
+
+    References:
+        Cramer et al. (2022), Evaluation of individual and ensemble probabilistic forecasts of
+        COVID-19 mortality in the United States, PNAS 119(15).
     """
 
     name: ClassVar[str] = "baseline"

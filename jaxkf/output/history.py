@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxkf.data.panel import period_name, period_step
 from jaxkf.data.totals import period_totals
 from jaxkf.results.forecast import ForecastRecord
 
@@ -16,7 +17,7 @@ class History(NamedTuple):
     """Counts for the forecast's locations, up to the period before its first.
 
     Attributes:
-        unit: "day" or "week".
+        unit: "day", "week" or "month".
         dates: The last day of each period.
         reported: As read.
         used: After cleaning. The model's trend fills in for values that were set aside.
@@ -32,7 +33,7 @@ class History(NamedTuple):
 
 def history(forecast: ForecastRecord) -> History:
     """The data and the trend behind `forecast`, as weekly totals if that is what it forecasts."""
-    fit, step = forecast.fit, pd.Timedelta(days=forecast.period_days)
+    fit, step = forecast.fit, period_step(forecast.period_days)
     reported, used = fit.data.select(forecast.locations), fit.panel.select(forecast.locations)
     band = fit.tracking.states.get("trend")
     trend = np.full(used.values.shape, np.nan)
@@ -40,7 +41,7 @@ def history(forecast: ForecastRecord) -> History:
         trend = rows_for(forecast.locations, fit.estimates.locations, band.mean)
     filled = np.where(np.isfinite(used.values), used.values, trend)
     last = forecast.dates[0] - step
-    dates = pd.date_range(end=last, periods=max((last - used.dates[0]) // step, 0) + 1, freq=step)
+    dates = pd.date_range(last, min(used.dates[0], last), freq=-step)[::-1]
 
     def totals(values: np.ndarray, cumulative: bool = False) -> np.ndarray:
         if last < used.dates[0]:  # Not one week has ended yet.
@@ -49,7 +50,7 @@ def history(forecast: ForecastRecord) -> History:
         return period_totals(panel, weekly=forecast.period_days == 7).values
 
     return History(
-        "day" if forecast.period_days == 1 else "week",
+        period_name(forecast.period_days),
         dates,
         totals(reported.values, reported.cumulative and forecast.period_days > used.period_days),
         totals(filled),

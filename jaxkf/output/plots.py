@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxkf.errors import InputError, choices
 from jaxkf.evaluation.scores import FAN_LEVELS
 from jaxkf.output.history import history
-from jaxkf.output.words import location_labels, measure
+from jaxkf.output.words import location_labels, measure, measure_by
 from jaxkf.results.backtest import BacktestRecord
 from jaxkf.results.fit import FitRecord
 from jaxkf.results.forecast import ForecastRecord
@@ -45,7 +45,7 @@ def plot_forecast(forecast: ForecastRecord, locations: str | Iterable[str] | Non
         raise InputError("No location was given. Name at least one, or leave the argument out.")
     columns = min(len(rows), 4 if len(rows) > 9 else 2 if len(rows) == 4 else 3)
     lines, data = -(-len(rows) // columns), forecast.fit.data
-    title = f"{measure(data.name)} per {past.unit}, forecast by {forecast.fit.model.name}"
+    title = f"{measure_by(data, past.unit)}, forecast by {forecast.fit.model.name}"
     figure = _figure(title, data.simulated, max(3.2 * columns, 7.5), max(2.2 * lines + 0.8, 3.8))
     labels = location_labels(forecast.locations)
     for place, row in enumerate(rows):
@@ -77,7 +77,7 @@ def plot_fit(fit: FitRecord, location: str | None = None) -> Figure:
     top, *others = grid[:, 0]
 
     reported = fit.data.select(name).values[0]
-    _dated(top, f"{measure(panel.name)} per {panel.unit}")
+    _dated(top, measure_by(panel, panel.unit))
     top.plot(dates, reported, ".", color=_DATA, ms=3, label="Reported")
     treated = dates.isin([t.date for t in panel.treatments if t.location == name]) & (reported != 0)
     if treated.any():
@@ -105,16 +105,12 @@ def plot_fit(fit: FitRecord, location: str | None = None) -> Figure:
 def plot_backtest(backtest: BacktestRecord, location: str | None = None) -> Figure:
     """Skill by horizon, calibration, and each model's past forecasts for one location."""
     truth, models = backtest.truth, list(backtest.quantiles)
-    step = pd.Timedelta(days=truth.period_days)
-    dates = pd.date_range(
-        backtest.dates[0, 0] - backtest.horizon * step, backtest.dates[-1, -1], freq=step
-    )
+    first = pd.Timestamp(backtest.dates[0, 0]) - backtest.horizon * truth.step
+    dates = pd.date_range(first, backtest.dates[-1, -1], freq=truth.step)
     counts = backtest.counts_on(dates)
     row = _row(location, backtest.locations, counts)
     label = location_labels(backtest.locations)[row]
-    figure = _figure(
-        f"Backtest of {measure(truth.name)}", truth.simulated, 9, 3.4 + 2.2 * len(models)
-    )
+    figure = _figure(f"Backtest of {measure(truth)}", truth.simulated, 9, 3.4 + 2.2 * len(models))
     grid = figure.add_gridspec(1 + len(models), 2, height_ratios=[1.3] + [1] * len(models))
     skill = _plain(figure.add_subplot(grid[0, 0]), "WIS relative to the baseline")
     skill.axhline(1, color=_DATA, ls=":")

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxkf.data.panel import Panel, Treatment
+from jaxkf.data.panel import Panel, Treatment, period_step
 from jaxkf.errors import InputError
 from jaxkf.models.base import Estimates, Model
 from jaxkf.models.registry import MODELS, model_class
 from jaxkf.output.atomic import atomic_path
 
-FORMAT, VERSION = "jaxkf fit", 1
+FORMAT, VERSION = "jaxkf fit", 2
 MOST_BYTES = 4_000_000_000
 _DESCRIPTION = "fit.json"
 _PLAIN_FIELDS = (
@@ -30,6 +30,10 @@ _PLAIN_FIELDS = (
     "notes",
     "simulated",
     "read_options",
+    # Version 1 has none of these, and its data are counts, as their defaults say.
+    "kind",
+    "per",
+    "guesses",
 )
 _UPGRADE = "Install a newer jaxkf."
 _DAMAGE = (
@@ -37,6 +41,7 @@ _DAMAGE = (
     zlib.error,
     OSError,
     EOFError,
+    ArithmeticError,
     LookupError,
     ValueError,
     TypeError,
@@ -60,19 +65,13 @@ def write_fit(
         "version": VERSION,
         "model": model.name,
         "settings": dataclasses.asdict(model),
-        "data": {
-            **{name: getattr(data, name) for name in _PLAIN_FIELDS},
-            "first_date": data.dates[0],
-            "treatments": data.treatments,
-        },
+        "data": _described(data),
+        "signals": [(name, _described(signal)) for name, signal in data.signals.items()],
         "estimates": {"locations": estimates.locations, "status": estimates.status},
     }
-    groups: dict[str, Mapping[str, Any]] = {
-        "data": {"values": data.values, "population": data.population},
-        "compartments": data.compartments,
-        "local": estimates.local,
-        "shared": estimates.shared,
-    }
+    groups = {**_groups(data, ""), "local": estimates.local, "shared": estimates.shared}
+    for number, signal in enumerate(data.signals.values()):
+        groups |= _groups(signal, f"signal {number}/")
     arrays = {
         f"{group}/{name}.npy": np.asarray(array)
         for group, members in groups.items()
@@ -106,7 +105,11 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Model, Panel, Estimates]:
             if not set(description["arrays"]) <= set(archive.namelist()):
                 raise ValueError("an array is lost")
             model = _model(path, description["model"], description["settings"])
-            data = _panel(description["data"], archive)
+            signals = {
+                name: _panel(described, archive, f"signal {number}/")
+                for number, (name, described) in enumerate(description.get("signals", ()))
+            }
+            data = dataclasses.replace(_panel(description["data"], archive, ""), signals=signals)
             return model, data, _estimates(description["estimates"], archive)
     except FileNotFoundError:
         raise InputError(f"There is no saved fit at {path}. Check the path.") from None
@@ -118,6 +121,16 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Model, Panel, Estimates]:
         raise InputError(
             f"{path} is damaged or is not a saved fit. Use another copy, or fit and save again."
         ) from error
+
+
+def _described(panel: Panel) -> dict[str, Any]:
+    plain = {name: getattr(panel, name) for name in _PLAIN_FIELDS}
+    return {**plain, "first_date": panel.dates[0], "treatments": panel.treatments}
+
+
+def _groups(panel: Panel, prefix: str) -> dict[str, Mapping[str, Any]]:
+    data = {"values": panel.values, "population": panel.population, "ranges": panel.ranges}
+    return {f"{prefix}data": data, f"{prefix}compartments": panel.compartments}
 
 
 def _entry(name: str) -> zipfile.ZipInfo:
@@ -162,18 +175,19 @@ def _arrays(archive: zipfile.ZipFile, group: str) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _panel(described: dict[str, Any], archive: zipfile.ZipFile) -> Panel:
-    arrays = _arrays(archive, "data")
+def _panel(described: dict[str, Any], archive: zipfile.ZipFile, prefix: str) -> Panel:
+    arrays = _arrays(archive, f"{prefix}data")
     dates = pd.date_range(
         described["first_date"],
         periods=arrays["values"].shape[1],
-        freq=f"{described['period_days']}D",
+        freq=period_step(described["period_days"]),
     )
     return Panel(
         dates=dates,
         values=arrays["values"],
         population=arrays.get("population"),
-        compartments=_arrays(archive, "compartments"),
+        ranges=arrays.get("ranges"),
+        compartments=_arrays(archive, f"{prefix}compartments"),
         treatments=tuple(
             Treatment(location, pd.Timestamp(date), *change)
             for location, date, *change in described["treatments"]

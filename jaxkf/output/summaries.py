@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from jaxkf.data.panel import period_name
 from jaxkf.models.base import QUANTILE_LEVELS
+from jaxkf.output.words import decimals, measure
 from jaxkf.results.fit import FitRecord
 from jaxkf.results.forecast import ForecastRecord
 
@@ -35,24 +37,30 @@ def forecast_summary(forecast: ForecastRecord) -> Text:
         forecast.quantiles[:, -1, columns], list(forecast.locations), ["median", "2.5%", "97.5%"]
     )
     shown = table.nlargest(_ROWS_SHOWN, "median")
-    period = "on" if forecast.period_days == 1 else "in the week to"
+    data, unit = forecast.fit.data, period_name(forecast.period_days)
+    mean = "mean " * (data.kind != "count" and unit != data.unit)
+    period = "on" if unit == "day" else f"{mean}in the {unit} to"
     which = f", the largest {len(shown)} of {len(table)}" if len(shown) < len(table) else ""
     lines = _overview(forecast.fit)
     if forecast.fallbacks:
         lines.append(f"The baseline stands in for: {_some(forecast.fallbacks)}.")
     lines += ["", f"Forecast {period} {forecast.dates[-1]:%Y-%m-%d}{which}:"]
-    digits = 0 if shown["median"].max() >= 100 else 1
+    digits = decimals(data, shown["median"])
     return Text("\n".join([*lines, shown.to_string(float_format=f"{{:,.{digits}f}}".format)]))
 
 
 def _overview(fit: FitRecord) -> list[str]:
     data, count = fit.data, len(fit.data.locations)
     lines = [
-        f"{fit.model.name} model of {data.name}{' (simulated)' if data.simulated else ''}: "
+        f"{fit.model.name} model of {measure(data)}{' (simulated)' if data.simulated else ''}: "
         f"{count:,} location{'s' * (count != 1)}, {len(data.dates):,} {data.unit}s to "
         f"{data.dates[-1]:%Y-%m-%d}.",
+        *data.guesses,
         f"Status: {_tally(fit.fits['status'])}.",
     ]
+    if data.signals:
+        ends = (f"{name} to {signal.dates[-1]:%Y-%m-%d}" for name, signal in data.signals.items())
+        lines.append(f"Signals: {', '.join(ends)}.")
     if len(fit.treatments):
         lines.append(f"Values treated: {_tally(fit.treatments['kind'])}.")
     if len(fit.switches):

@@ -1,9 +1,11 @@
 """Counts, dates and names as a reader sees them."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
+from jaxkf.data.panel import Panel
 from jaxkf.data.us_states import find_state
 
 
@@ -17,9 +19,29 @@ def long_date(date: pd.Timestamp) -> str:
     return f"{date.month_name()[:3]} {date.day}, {date.year}"
 
 
-def measure(name: str) -> str:
-    """What is counted, for a title. A column called "value" says nothing."""
-    return "counts" if name == "value" else name
+def measure(panel: Panel) -> str:
+    """What is measured, with its unit, for a title. A column called "value" says nothing."""
+    per = "rate" if panel.per is None else f"per {panel.per:,.0f}"
+    unit = {"count": "", "share": "share of 1", "percentage": "%", "rate": per}[panel.kind]
+    if panel.name == "value":
+        return f"{panel.kind}s" + f" {per}" * (panel.kind == "rate" and panel.per is not None)
+    return panel.name if unit in panel.name else f"{panel.name} ({unit})"
+
+
+def measure_by(panel: Panel, unit: str) -> str:
+    """Such as "cases per week", or "positive (%), mean by week" for a daily percentage."""
+    if panel.kind == "count":
+        return f"{measure(panel)} per {unit}"
+    return f"{measure(panel)}, {'mean ' * (unit != panel.unit)}by {unit}"
+
+
+def decimals(panel: Panel, values: Iterable[float]) -> int:
+    """How many decimals show these values: for anything but counts, three digits of the least."""
+    positive = [value for value in values if value > 0] or [1.0]
+    if panel.kind == "count":
+        return 0 if max(positive) >= 100 else 1
+    least = max(min(positive), max(positive) / 1000)
+    return max(2 - math.floor(math.log10(least)), 0)
 
 
 def postal_codes(locations: Sequence[str]) -> list[str | None] | None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 
-from jaxkf.data.panel import Panel
+from jaxkf.data.panel import MONTH, Panel
 from jaxkf.errors import InputError, choices
 from jaxkf.evaluation.scores import INTERVALS, average_scores, covered, score_tasks
 from jaxkf.models.base import QUANTILE_LEVELS
@@ -20,16 +20,7 @@ _TASKS_AT_ONCE = 20_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BacktestRecord:
-    """Forecasts from many origins. A task is one location, origin and horizon.
-
-    Attributes:
-        truth: The counts that forecasts are scored against, per forecast period.
-        locations: Every location that has data at some origin or in the truth.
-        origins: The last period of the data that each forecast saw.
-        quantiles: Each model's forecasts, NaN where a location had no data yet.
-        baseline: The flat baseline's forecasts, which relative WIS divides by.
-        warnings: Where a fit did not end well, or the baseline stood in for a model.
-    """
+    """The numbers and tables of a `Backtest`, which describes the fields."""
 
     truth: Panel
     locations: tuple[str, ...]
@@ -46,10 +37,11 @@ class BacktestRecord:
     @cached_property
     def dates(self) -> Shaped[np.ndarray, "origin horizon"]:
         """The last day of each period forecast. From midweek, the first is that week's."""
-        step = np.timedelta64(self.truth.period_days, "D")
-        origins = self.origins.to_numpy()
-        ended = origins - (origins - self.truth.dates.to_numpy()[0]) % step
-        return ended[:, None] + step * np.arange(1, self.horizon + 1)[None, :]
+        ended = self.origins
+        if self.truth.period_days != MONTH:
+            ended -= (ended - self.truth.dates[0]) % pd.Timedelta(days=self.truth.period_days)
+        ahead = range(1, self.horizon + 1)
+        return np.stack([(ended + periods * self.truth.step).to_numpy() for periods in ahead], 1)
 
     @cached_property
     def observed(self) -> Float[np.ndarray, "location origin horizon"]:
@@ -57,7 +49,14 @@ class BacktestRecord:
         return self.counts_on(pd.DatetimeIndex(self.dates.ravel())).reshape(self.baseline.shape[:3])
 
     def counts_on(self, dates: pd.DatetimeIndex) -> Float[np.ndarray, "location date"]:
-        """The truth for each of `locations` on `dates`, NaN where it is not known."""
+        """The truth on any dates.
+
+        Args:
+            dates: The last days of periods.
+
+        Returns:
+            An array of shape (location, date), NaN where the truth is not known.
+        """
         table = pd.DataFrame(self.truth.values, list(self.truth.locations), self.truth.dates)
         return table.reindex(index=list(self.locations), columns=dates).to_numpy()
 
@@ -85,7 +84,14 @@ class BacktestRecord:
         return self.scores_by("horizon")
 
     def scores_by(self, *columns: str) -> pd.DataFrame:
-        """Mean scores by model and any of "horizon", "location", "origin" and "date"."""
+        """Mean scores by model and by other columns.
+
+        Args:
+            columns: Any of "horizon", "location", "origin" and "date".
+
+        Returns:
+            One row for each group, with WIS, relative WIS, their parts and coverage.
+        """
         allowed = ("horizon", "location", "origin", "date")
         for name in columns:
             if name not in (*allowed, "model"):

@@ -8,19 +8,13 @@ import pandas as pd
 
 from jaxkf.data.panel import Panel
 from jaxkf.models.base import Estimates, Model, Tracking
+from jaxkf.models.rescaled import suited
 from jaxkf.results import tables
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FitRecord:
-    """A model with its parameters learned. Its tables are computed when first used.
-
-    Attributes:
-        model: The settings.
-        data: The counts as they were read.
-        panel: The counts as the model sees them, after cleaning.
-        estimates: What was learned, for the locations that have enough data.
-    """
+    """The numbers and tables of a `Fit`, which describes the fields."""
 
     model: Model
     data: Panel
@@ -30,6 +24,10 @@ class FitRecord:
     def __repr__(self) -> str:
         return f"Fit({self.model.name!r}, {self.data!r})"
 
+    @property
+    def _steps(self) -> Model:
+        return suited(self.model, self.panel)
+
     @cached_property
     def _modelled(self) -> Panel:
         return self.panel.select(self.estimates.locations)
@@ -38,7 +36,7 @@ class FitRecord:
     def tracking(self) -> Tracking:
         """The filter's output as arrays, with a row for each of `estimates.locations`."""
         with jax.enable_x64(True):
-            return self.model.track(self._modelled, self.estimates)
+            return self._steps.track(self._modelled, self.estimates)
 
     @cached_property
     def fits(self) -> pd.DataFrame:
@@ -49,7 +47,7 @@ class FitRecord:
     def parameters(self) -> pd.DataFrame:
         """Estimates with standard errors. `note` says why an error is absent."""
         with jax.enable_x64(True):
-            uncertainty = self.model.uncertainty(self._modelled, self.estimates)
+            uncertainty = self._steps.uncertainty(self._modelled, self.estimates)
         return tables.parameters(self.estimates, uncertainty)
 
     @cached_property

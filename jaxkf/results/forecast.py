@@ -1,31 +1,21 @@
 """What a forecast holds."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxkf.models.base import QUANTILE_LEVELS
+from jaxkf.models.base import QUANTILE_LEVELS, Paths
 from jaxkf.results.fit import FitRecord
 
 Quantiles = Float[np.ndarray, "location horizon level"]
-Paths = Float[np.ndarray, "location sample horizon"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ForecastRecord:
-    """New counts per period after the origin, for each location that has any data.
-
-    Attributes:
-        fit: The fit that it comes from.
-        locations: The rows of `quantiles` and `paths`.
-        dates: The last day of each period.
-        period_days: 1 for days, 7 for weeks.
-        quantiles: At `levels`; sorted and non-negative.
-        paths: Joint draws over the horizon.
-        fallbacks: Locations that the model could not forecast, which have the baseline's forecast.
-    """
+    """The numbers of a `Forecast`, which describes the fields."""
 
     fit: FitRecord
     locations: tuple[str, ...]
@@ -34,6 +24,8 @@ class ForecastRecord:
     quantiles: Quantiles
     paths: Paths
     fallbacks: tuple[str, ...] = ()
+    drivers: Mapping[str, Float[np.ndarray, "location week"]] = field(default_factory=dict)
+    revised: Float[np.ndarray, "location sample"] | None = None
 
     def __repr__(self) -> str:
         return (
@@ -52,11 +44,19 @@ class ForecastRecord:
         return QUANTILE_LEVELS.copy()
 
     def to_frame(self) -> pd.DataFrame:
-        """The columns `location, origin, date, horizon, quantile, value`."""
+        """The quantiles as a table, as in `forecast.csv`.
+
+        Returns:
+            The columns `location, origin, date, horizon, quantile, value`.
+        """
         return self._frame(self.quantiles, "quantile", QUANTILE_LEVELS)
 
     def paths_frame(self) -> pd.DataFrame:
-        """The columns `location, origin, date, horizon, sample, value`."""
+        """The joint paths as a table.
+
+        Returns:
+            The columns `location, origin, date, horizon, sample, value`.
+        """
         return self._frame(self.paths.swapaxes(1, 2), "sample", np.arange(self.paths.shape[1]) + 1)
 
     def _frame(self, values: np.ndarray, name: str, labels: np.ndarray) -> pd.DataFrame:

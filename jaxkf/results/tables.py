@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from jaxkf.data.panel import Panel, Treatment
 from jaxkf.learning.diagnostics import jarque_bera, ljung_box
@@ -12,7 +13,16 @@ from jaxkf.models.base import Band, Estimates, StandardErrors, Tracking
 
 # A regime takes over once it is this likely, so that wavering around a half is not a switch.
 _DECISIVE = 0.75
-_STALE_DAYS = 14
+_LATE_DAYS = 14
+# A trend says nothing of a location that has been silent for more than this many days and periods.
+_STALE_DAYS, _STALE_PERIODS = 28, 3
+
+
+def stale_locations(panel: Panel) -> list[str]:
+    """Those whose last usable value is too old for its trend to be carried forward."""
+    silent = _silent_periods(panel)
+    stale = (silent * panel.period_days > _STALE_DAYS) & (silent > _STALE_PERIODS)
+    return [panel.locations[row] for row in np.flatnonzero(stale)]
 
 
 def fits(model: str, panel: Panel, estimates: Estimates, tracking: Tracking) -> pd.DataFrame:
@@ -40,6 +50,7 @@ def fits(model: str, panel: Panel, estimates: Estimates, tracking: Tracking) -> 
     left_out = table["status"].isna()
     table.loc[left_out, "model"] = "baseline"
     table.loc[left_out, "status"] = np.where(observations[left_out] > 0, "too short", "no data")
+    table.loc[table.index.isin(stale_locations(panel)), "status"] = "stale"
     return table.rename_axis("location").reset_index()
 
 
@@ -114,15 +125,20 @@ def warnings(panel: Panel, fitted: pd.DataFrame, tracking: Tracking) -> pd.DataF
     explained = {
         "too short": "Too few values for the model; the forecast is the baseline's.",
         "no data": "No usable values.",
+        "stale": "The data stopped long ago; the forecast is the baseline's, which is flat.",
     }
     rows = list(tracking.notes)
     for location, status in fitted.loc[fitted["status"] != "ok", ["location", "status"]].to_numpy():
         rows.append((location, explained.get(status, f"The fit ended with the status '{status}'.")))
-    silent = np.isfinite(panel.values)[:, ::-1].argmax(axis=1)
-    for row in np.flatnonzero(silent * panel.period_days > _STALE_DAYS):
+    silent = _silent_periods(panel)
+    for row in np.flatnonzero(silent * panel.period_days > _LATE_DAYS):
         last = panel.dates[-1 - silent[row]]
         rows.append((panel.locations[row], f"The last usable value is from {last:%Y-%m-%d}."))
     return pd.DataFrame(rows, columns=["location", "warning"])
+
+
+def _silent_periods(panel: Panel) -> Int[np.ndarray, " location"]:
+    return np.isfinite(panel.values)[:, ::-1].argmax(axis=1)
 
 
 def _listed(arrays: Mapping[str, np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:

@@ -72,7 +72,7 @@ def test_settings_added_since_take_their_defaults(tmp_path):
 @pytest.mark.parametrize(
     "edit",
     [
-        lambda d: d.update(version=2),
+        lambda d: d.update(version=3),
         lambda d: d.update(model="os.system"),
         lambda d: d["settings"].update(unheard_of=1),
     ],

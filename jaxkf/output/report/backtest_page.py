@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxkf.evaluation.scores import FAN_LEVELS, INTERVALS
 from jaxkf.output.report.page import pack, write_page
-from jaxkf.output.words import location_labels, long_date, measure, plural
+from jaxkf.output.words import location_labels, long_date, measure, measure_by, plural
 from jaxkf.results.backtest import BacktestRecord
 
 # Each takes a little over 5 bytes of the page.
@@ -28,13 +28,16 @@ def write_backtest_report(backtest: BacktestRecord, path: str | os.PathLike[str]
     """Write one page of skill against the baseline, calibration and past forecasts."""
     truth, origins = backtest.truth, backtest.origins
     drawn = _drawn_origins(backtest)
-    step = pd.Timedelta(days=truth.period_days)
-    starts = pd.DatetimeIndex(backtest.dates[drawn, 0]) - step
-    dates = pd.date_range(starts[0] - pd.Timedelta(weeks=4), backtest.dates[-1, -1], freq=step)
+    starts = pd.DatetimeIndex(backtest.dates[drawn, 0]) - truth.step
+    dates = pd.date_range(
+        starts[0] - pd.Timedelta(weeks=4), backtest.dates[-1, -1], freq=truth.step
+    )
     shown = backtest.counts_on(dates[dates >= truth.dates[0]])
     tables = {by: backtest.scores_by(by) for by in ("model", "horizon", "origin", "location")}
     data = {
-        "name": measure(truth.name),
+        "name": measure(truth),
+        "caption": measure_by(truth, truth.unit),
+        "kind": truth.kind,
         "unit": truth.unit,
         "step": truth.period_days,
         "locations": location_labels(backtest.locations),
@@ -48,12 +51,13 @@ def write_backtest_report(backtest: BacktestRecord, path: str | os.PathLike[str]
         "models": [_model(backtest, name, tables, drawn) for name in backtest.quantiles],
         "warnings": backtest.warnings,
         "notes": truth.notes,
+        "guesses": truth.guesses,
     }
     return write_page(
         path,
         "backtest.js",
         data,
-        title=f"Backtest of {measure(truth.name)}",
+        title=f"Backtest of {measure(truth)}",
         headline=_headline(tables["model"]),
         subtitle=(
             f"{plural(len(backtest.locations), 'location')}, {plural(len(origins), 'origin')} from "

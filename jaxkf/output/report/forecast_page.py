@@ -12,7 +12,7 @@ from jaxkf.evaluation.outlook import FEWEST, Outlook, outlook
 from jaxkf.evaluation.scores import FAN_LEVELS
 from jaxkf.output.history import history, rows_for
 from jaxkf.output.report.page import pack, write_page
-from jaxkf.output.words import location_labels, long_date, measure, plural, postal_codes
+from jaxkf.output.words import location_labels, long_date, measure, measure_by, plural, postal_codes
 from jaxkf.results.forecast import ForecastRecord
 
 # Large panels show less of their past. Each number takes a little over 5 bytes of the page.
@@ -35,10 +35,12 @@ _VERDICTS = {
 def write_forecast_report(forecast: ForecastRecord, path: str | os.PathLike[str]) -> Path:
     """Write one page of the outlook, fan charts, and each location's states and warnings."""
     fit, past = forecast.fit, history(forecast)
-    heading = outlook(past.used, forecast.paths, forecast.period_days)
+    heading = outlook(past.used, forecast.paths, forecast.period_days, fit.data.kind == "count")
     shown = max(_MOST_COUNTS // len(forecast.locations), _FEWEST_PERIODS)
     data = {
-        "name": measure(fit.data.name),
+        "name": measure(fit.data),
+        "caption": measure_by(fit.data, past.unit),
+        "kind": fit.data.kind,
         "unit": past.unit,
         "step": forecast.period_days,
         "origin": past.dates[-1],
@@ -49,8 +51,10 @@ def write_forecast_report(forecast: ForecastRecord, path: str | os.PathLike[str]
         "trend": None if past.trend is None else pack(past.trend[:, -shown:]),
         "quantiles": pack(forecast.quantiles[..., FAN_LEVELS].swapaxes(1, 2)),
         "outlook": heading._asdict(),
-        "method": _method(heading),
+        "method": _method(heading, fit.data.kind),
+        "drivers": [(name, pack(terms)) for name, terms in forecast.drivers.items()],
         "notes": fit.data.notes,
+        "guesses": fit.data.guesses,
         **_states(forecast),
         **_tables(forecast),
     }
@@ -58,7 +62,7 @@ def write_forecast_report(forecast: ForecastRecord, path: str | os.PathLike[str]
         path,
         "forecast.js",
         data,
-        title=f"Forecast of {measure(fit.data.name)}",
+        title=f"Forecast of {measure(fit.data)}",
         headline=_headline(forecast, heading),
         subtitle=(
             f"{_lately(heading)}Data to {long_date(forecast.origin)}. "
@@ -70,16 +74,17 @@ def write_forecast_report(forecast: ForecastRecord, path: str | os.PathLike[str]
 
 
 def _headline(forecast: ForecastRecord, heading: Outlook) -> str:
+    values = f"{forecast.fit.data.kind.capitalize()}s"
     if len(forecast.locations) == 1:
         (direction,), (location,) = heading.direction, forecast.locations
-        return f"Counts {'' if location == 'all' else f'in {location} '}{_VERDICTS[direction]}"
+        return f"{values} {'' if location == 'all' else f'in {location} '}{_VERDICTS[direction]}"
     rise, fall = (np.char.endswith(heading.direction, way).sum() for way in ("rising", "falling"))
     total = plural(len(forecast.locations), "location")
     if not rise + fall:
         return f"No clear rise or fall lies ahead in any of {total}"
     (most, way), (rest, other) = sorted([(rise, "rise"), (fall, "fall")], reverse=True)
     others = f"{rest:,}" if rest else "none"
-    return f"Counts are likely to {way} in {most:,} of {total}, and to {other} in {others}"
+    return f"{values} are likely to {way} in {most:,} of {total}, and to {other} in {others}"
 
 
 def _lately(heading: Outlook) -> str:
@@ -88,17 +93,20 @@ def _lately(heading: Outlook) -> str:
         return ""
     rose, fell = (heading.so_far > _NOTABLE).sum(), (heading.so_far < -_NOTABLE).sum()
     return (
-        f"Lately they rose by over {_NOTABLE:.0%} a week in {rose:,}, and fell as fast in "
-        f"{fell:,}. "
+        f"Lately they rose by over {_NOTABLE:.0%} a {heading.pace} in {rose:,}, and fell as fast "
+        f"in {fell:,}. "
     )
 
 
-def _method(heading: Outlook) -> str:
+def _method(heading: Outlook, kind: str) -> str:
+    spans = f"{plural(heading.days, 'day')} with the same weekdays just before"
+    if heading.pace == "month":
+        spans = "month with the one before"
+    few = f"under {FEWEST} in both spans together" if kind == "count" else "nothing but zeros"
     return (
-        f"Direction compares the forecast's first {plural(heading.days, 'day')} with the same "
-        "weekdays just before, after cleaning; lately compares those with the span before them. "
-        "Rising and falling mean a chance of at least 90%, and likely at least 75%. Too few means "
-        f"under {FEWEST} in both spans together, or no recent data."
+        f"Direction compares the forecast's first {spans}, after cleaning; lately compares that "
+        "span with the one before it. Rising and falling mean a chance of at least 90%, and likely "
+        f"at least 75%. Too few means {few}, or no recent data."
     )
 
 
@@ -134,7 +142,8 @@ def _tables(forecast: ForecastRecord) -> dict[str, Any]:
         return grouped
 
     warnings = by_row(fit.warnings, "warning")
-    for name in set(forecast.fallbacks) & set(fit.estimates.locations):
+    stale = fit.fits["location"][fit.fits["status"] == "stale"]
+    for name in set(forecast.fallbacks) & set(fit.estimates.locations) - set(stale):
         warnings[row_of[name]].append("The model's forecast failed; this one is the baseline's.")
     if absent := [name for name in fit.data.locations if name not in row_of]:
         warnings[-1].append(f"No usable values, and so no forecast: {', '.join(absent)}.")

@@ -91,7 +91,7 @@ function tile(row, view) {
 }
 
 const detail = (row, view) => [
-  card(`${data.name} per ${data.unit}, and what ${data.models[view.model].name} forecast`,
+  card(`${data.caption}, and what ${data.models[view.model].name} forecast`,
     pastForecasts(row, view, true), legend([["Reported", "var(--ink)"], ...fanLegend(seriesColour(view.model))])),
   !alone && pairs(card("Scores", scoreTable((model) => (key) => local(model, key, row)))),
 ];
@@ -122,6 +122,7 @@ fill(main, {}, [
       skillChart("Relative WIS by origin", data.origins, "by_origin", fullDate),
       scoreParts()),
   ],
+  guessed(),
   folded("Warnings", data.warnings),
   folded("How the data were read", data.notes),
   locations.section,

@@ -29,8 +29,12 @@ function roundTicks(low, high, count) {
   return ticks.length < 2 ? roundTicks(low, high, count + 1) : ticks;
 }
 
+// The log scale is linear below this: one count, or a small part of the largest share or rate.
+const logFloor = (high) => ((data.kind ?? "count") === "count" ? 1 : 10 ** (Math.ceil(Math.log10(high)) - 3));
+
 function logTicks(low, high, count) {
-  const powers = range(Math.max(Math.floor(Math.log10(high)) + 1, 0)).map((p) => 10 ** p);
+  const floor = logFloor(high);
+  const powers = range(Math.max(Math.floor(Math.log10(high / floor)) + 1, 0)).map((p) => floor * 10 ** p);
   const inside = powers.filter((tick) => tick >= low);
   if (inside.length < 2) return roundTicks(low, high, count);
   return inside.filter((_, i) => i % Math.ceil(inside.length / (count + 1)) === 0);
@@ -117,7 +121,7 @@ function draw(frame, width, options) {
   const yTicks = (log ? logTicks : roundTicks)(low, high, Math.max(2, Math.floor(height / 45)));
   const left = 8 + 6.5 * Math.max(2, ...yTicks.map((tick) => format(tick).length));
   const [right, top, bottom] = [width - 6, 6, height - 20];
-  const warp = log ? (value) => Math.log1p(Math.max(value, 0)) : (value) => value;
+  const warp = log ? (value) => Math.log1p(Math.max(value, 0) / logFloor(high)) : (value) => value;
   const toX = (value) => left + ((value - x[0]) / (x[1] - x[0] || 1)) * (right - left);
   const share = (value) => (warp(value) - warp(low)) / (warp(high) - warp(low));
   const toY = (value) => bottom - Math.min(Math.max(share(value), -20), 20) * (bottom - top);

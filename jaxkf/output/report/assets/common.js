@@ -27,6 +27,8 @@ const pairs = (...body) => html("div", { class: "cards pairs" }, body);
 const swatch = (colour) => html("i", { class: "swatch", style: `--fill: ${colour}` });
 const faded = (colour, percent) => `color-mix(in srgb, ${colour} ${percent}%, transparent)`;
 
+const guessed = () => data.guesses.map((text) => html("p", { class: "warning guess" }, text));
+
 function legend(entries) {
   const items = entries.filter(Boolean).map(([label, colour]) => html("span", {}, swatch(colour), label));
   return html("div", { class: "legend" }, items);
@@ -63,9 +65,13 @@ function unpack(packed, ...indices) {
 }
 
 // Dates are days since 1970.
-const daysEnding = (last, step, count) => range(count).map((i) => last - step * (count - 1 - i));
-const daysAfter = (origin, step, count) => range(count).map((i) => origin + step * (i + 1));
+const MONTH = 30; // The step that stands for calendar months, each dated by its last day.
 const toDate = (day) => new Date(day * 864e5);
+const stepped = (day, step, periods) => (step === MONTH
+  ? Date.UTC(toDate(day).getUTCFullYear(), toDate(day).getUTCMonth() + periods + 1, 0) / 864e5
+  : day + step * periods);
+const daysEnding = (last, step, count) => range(count).map((i) => stepped(last, step, i + 1 - count));
+const daysAfter = (origin, step, count) => range(count).map((i) => stepped(origin, step, i + 1));
 
 function dateFormat(parts) {
   const format = new Intl.DateTimeFormat("en-US", { timeZone: "UTC", ...parts });
@@ -88,7 +94,13 @@ const ratio = numberFormat({ minimumFractionDigits: 2, maximumFractionDigits: 2 
 const percent = numberFormat({ style: "percent" });
 const signedPercent = numberFormat({ style: "percent", signDisplay: "exceptZero" });
 const chance = (p) => (p > 0.99 ? ">99%" : p < 0.01 ? "<1%" : percent(p));
-const count = (value) => (Math.abs(value) >= 10 ? whole(value) : Math.abs(value) >= 1 ? tenths(value) : amount(value));
+
+// A value of the page's own measure.
+function count(value) {
+  if (data.kind === "percentage" && known(value)) return `${amount(value)}%`;
+  if ((data.kind ?? "count") !== "count" || Math.abs(value) < 1) return amount(value);
+  return Math.abs(value) >= 10 ? whole(value) : tenths(value);
+}
 
 function amount(value) {
   const size = Math.abs(value);

@@ -93,16 +93,28 @@ function regimeCard(row, view) {
     legend(data.regimes.map(([name], index) => [name, faded(seriesColour(index), 70)])));
 }
 
+function driverCard(row) {
+  const drivers = data.drivers.map(([name, packed]) => [name, unpack(packed, row)]);
+  if (!drivers[0]?.[1].some(known)) return null;
+  const weeks = range(Math.min(drivers[0][1].length, 4));
+  const change = (term) => signedPercent(Math.expm1(term));
+  const together = weeks.map((week) => drivers.reduce((sum, [, terms]) => sum + terms[week], 0));
+  return card("What moved the forecast",
+    table(["Weeks ahead", ...weeks.map((week) => `${week + 1}`)],
+      [...drivers, [html("b", {}, "together"), together]].map(([name, terms]) => [name, ...weeks.map((week) => change(terms[week]))])),
+    note("Each is a change of the median from the latest level. They multiply."));
+}
+
 function verdict(row) {
   const word = html("span", { class: `tone ${direction(row)}` }, `${DIRECTIONS[direction(row)][0]}. `);
   if (!known(growth(row))) return html("p", { class: "verdict" }, word);
-  const days = (7 * Math.LN2) / Math.log1p(growth(row));
+  const days = (Math.max(data.step, 7) * Math.LN2) / Math.log1p(growth(row));
   const pace = direction(row) !== "unclear" && Math.abs(days) < 100
     ? `, ${days > 0 ? "doubling" : "halving"} every ${whole(Math.abs(days))} days` : "";
   const interval = `${signedPercent(outlook.lower[row])} to ${signedPercent(outlook.upper[row])}`;
   return html("p", { class: "verdict" }, word,
-    `Ahead: ${signedPercent(growth(row))} a week (80% interval ${interval})${pace}, with a ${chance(outlook.chance[row])} chance of a rise.`,
-    known(outlook.so_far[row]) && ` Lately: ${signedPercent(outlook.so_far[row])} a week.`);
+    `Ahead: ${signedPercent(growth(row))} a ${outlook.pace} (80% interval ${interval})${pace}, with a ${chance(outlook.chance[row])} chance of a rise.`,
+    known(outlook.so_far[row]) && ` Lately: ${signedPercent(outlook.so_far[row])} a ${outlook.pace}.`);
 }
 
 function detail(row, view) {
@@ -113,14 +125,14 @@ function detail(row, view) {
   return [
     verdict(row),
     warnings(row).map((text) => html("p", { class: "warning" }, text)),
-    card(`${data.name} per ${data.unit}`, forecastChart(row, view, true), legend([
+    card(data.caption, forecastChart(row, view, true), legend([
       ["Reported", "var(--data)"], data.trend && ["Trend", "var(--ink)"], ...fanLegend(ACCENT),
       treatments.length && data.step === data.fit_step && ["Treated", "var(--flag)"],
     ])),
-    pairs(regimeCard(row, view), data.states.map((state) => stateCard(state, row, view))),
+    pairs(driverCard(row), regimeCard(row, view), data.states.map((state) => stateCard(state, row, view))),
     pairs(
-      card("Forecast", table([data.unit === "week" ? "Week ending" : "Day", "Median", "50%", "95%"], ahead.map((day, i) => [
-        shortDate(day), count(median[i]), `${count(lower[i])}–${count(upper[i])}`, `${count(lowest[i])}–${count(highest[i])}`,
+      card("Forecast", table([{ day: "Day", week: "Week ending", month: "Month" }[data.unit], "Median", "50%", "95%"], ahead.map((day, i) => [
+        (data.step === MONTH ? monthDate : shortDate)(day), count(median[i]), `${count(lower[i])}–${count(upper[i])}`, `${count(lowest[i])}–${count(highest[i])}`,
       ]))),
       treatments.length && card("Treated data points",
         table(["Date", "Why", "Reported", "Used"], treatments.map(([day, kind, reported, used]) =>
@@ -133,7 +145,7 @@ function detail(row, view) {
 
 function tile(row, view) {
   const label = known(growth(row)) && `${DIRECTIONS[direction(row)][1]} ${signedPercent(growth(row))}`;
-  const lately = known(outlook.so_far[row]) ? `Lately ${signedPercent(outlook.so_far[row])} a week` : DIRECTIONS.few[0];
+  const lately = known(outlook.so_far[row]) ? `Lately ${signedPercent(outlook.so_far[row])} a ${outlook.pace}` : DIRECTIONS.few[0];
   return {
     badge: html("span", { class: `tone ${direction(row)}` }, label),
     caption: [warnings(row).length && html("span", { class: "flag" }, "Warning · "), lately],
@@ -142,10 +154,14 @@ function tile(row, view) {
 }
 
 const span = data.step * data.counts.shape[1];
-const windows = data.step === 1 ? [["Last 12 weeks", 84], ["Last year", 365]] : [["Last 26 weeks", 182], ["Last 2 years", 730]];
+const windows = {
+  day: [["Last 12 weeks", 84], ["Last year", 365]],
+  week: [["Last 26 weeks", 182], ["Last 2 years", 730]],
+  month: [["Last 3 years", 1096]],
+}[data.unit];
 const locations = gallery({
   title: "All locations",
-  explanation: `Dots are ${data.name} per ${data.unit}, fans are the median with 50% and 95% intervals, and the corner has the weekly change ahead. Select a location for more.`,
+  explanation: `Dots are ${data.caption}, fans are the median with 50% and 95% intervals, and the corner has the ${outlook.pace}ly change ahead. Select a location for more.`,
   menus: [
     ["keep", "Show", [
       ["All directions", () => true], ["Rising", heading("rising")], ["Falling", heading("falling")],
@@ -191,7 +207,7 @@ function ranking(title, way, cautious, sureness) {
   const [low, high] = [Math.min(0, ...ends), Math.max(0, ...ends)];
   const at = (value) => `${(100 * (Math.log1p(value) - low)) / (high - low)}%`;
   return card(title,
-    html("div", { class: "rank heading" }, ["", "80% interval", "A week", "Chance"].map((text) => html("span", { class: "name" }, text))),
+    html("div", { class: "rank heading" }, ["", "80% interval", `A ${outlook.pace}`, "Chance"].map((text) => html("span", { class: "name" }, text))),
     rows.map((row) => html("button", { class: `rank ${way}`, onclick: () => locations.open(row) },
       html("span", { class: "name" }, data.locations[row]),
       svg("svg", { class: "whisker", "aria-hidden": true },
@@ -225,6 +241,7 @@ function overview() {
 fill(main, {}, [
   alone ? locations.section : overview(),
   note(data.method),
+  guessed(),
   warnings(-1).map((text) => html("p", { class: "warning" }, text)),
   folded("How the data were read", data.notes),
   !alone && locations.section,
