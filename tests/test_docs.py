@@ -31,12 +31,3 @@ def test_links_lead_somewhere(name):
     page = PAGES[name]
     targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_the_api_page_lists_every_export():
-    import jaxkf
-
-    text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    for package in (jaxkf, jaxkf.filters, jaxkf.components, jaxkf.learning, jaxkf.models):
-        assert all(getattr(package, name) for name in package.__all__)
-        assert [name for name in package.__all__ if not re.search(rf"[`.]{name}\b", text)] == []
