@@ -202,11 +202,20 @@ def test_ill_conditioned_float32_stays_positive_or_says_not(name):
     assert positive or not result.ok
     if name == "kalman":
         assert not result.ok
-    if name == "square root":
-        exact = filters.diffuse_smoother(*ill_conditioned()).states
-        assert result.ok
-        assert abs((result.states.mean - exact.mean) / exact.variance**0.5).max() < 0.05
-        assert_close(result.states.variance / exact.variance, 1, 0.05)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_square_root_smoother_is_accurate_in_float32_however_it_rounds(seed):
+    model, values = ill_conditioned()
+    nudges = np.random.default_rng(seed).normal(1, 1e-3, (3, 3))
+    start = Gaussian(np.zeros(3), nudges * model.initial.covariance)
+    model = dataclasses.replace(model, initial=start)
+    exact = filters.diffuse_smoother(model, values).states
+    result = filters.square_root_smoother(*in_float32((model, values)))
+    assert result.ok
+    # At worst each of the 1,000 steps adds a few roundings of 1e-7, and none is forgotten.
+    assert abs((result.states.mean - exact.mean) / exact.variance**0.5).max() < 2e-3
+    assert_close(result.states.variance / exact.variance, 1, 2e-3)
 
 
 def test_float32_on_every_us_state(data_dir):

@@ -1,4 +1,8 @@
-"""The single steps that the filters are made of."""
+"""The single steps that the filters are made of.
+
+`propagate` is the one predict and `update` the one update of a covariance. The square-root,
+diffuse, lane and online forms each say why they have their own.
+"""
 
 import math
 
@@ -18,10 +22,44 @@ def symmetric(matrix: Float[Array, "*stack size size"]) -> Float[Array, "*stack 
 
 
 def propagate(
-    belief: Gaussian, matrix: Float[Array, "after before"], noise: Float[Array, "after after"]
-) -> Gaussian:
-    """The distribution of `matrix` x + noise."""
-    return Gaussian(matrix @ belief.mean, symmetric(matrix @ belief.covariance @ matrix.T + noise))
+    covariance: Float[Array, "before before"],
+    matrix: Float[Array, "after before"],
+    noise: Float[Array, "after after"],
+) -> tuple[Float[Array, "after after"], Float[Array, "before after"]]:
+    """The covariance of `matrix` x + noise, and the covariance of x with it."""
+    cross_covariance = covariance @ matrix.T
+    return symmetric(matrix @ cross_covariance + noise), cross_covariance
+
+
+def update(
+    covariance: Float[Array, "state state"],
+    spread: Float[Array, "observed observed"],
+    cross_covariance: Float[Array, "state observed"],
+) -> tuple[Float[Array, "state observed"], Float[Array, "state state"]]:
+    """The gain of an observation whose covariance is `spread`, and the covariance it leaves."""
+    gain = solve_spread(spread, cross_covariance.T)[0].T
+    learned = gain * cross_covariance.T if len(spread) == 1 else gain @ cross_covariance.T
+    return gain, symmetric(covariance - learned)
+
+
+def riccati_step(
+    filtered: Array, transition: Array, process_noise: Array, observation: Array, noise: Array
+) -> tuple[Array, Array, Array, Array]:
+    """A step of the covariances alone: the gain, and the predicted, observed and filtered ones."""
+    predicted, _ = propagate(filtered, transition, process_noise)
+    spread, cross_covariance = propagate(predicted, observation, noise)
+    gain, filtered = update(predicted, spread, cross_covariance)
+    return gain, predicted, spread, filtered
+
+
+def solve_spread(
+    spread: Float[Array, "observed observed"], right: Float[Array, "observed columns"]
+) -> tuple[Float[Array, "observed columns"], Float[Array, ""]]:
+    """The inverse of an observation's covariance times `right`, and its log-determinant."""
+    if len(spread) == 1:  # Plain arithmetic saves a library call for each series and step.
+        return right / spread, jnp.log(spread[0, 0])
+    root = jnp.linalg.cholesky(spread)
+    return cho_solve((root, True), right), 2 * jnp.log(jnp.diag(root)).sum()
 
 
 def innovation(
@@ -43,20 +81,17 @@ def condition(
 ) -> tuple[Gaussian, Float[Array, ""]]:
     """The state given the components of `value` that are not NaN, and their log-density."""
     seen, error, spread = innovation(prediction, value)
-    cross_covariance = jnp.where(seen[None, :], cross_covariance, 0)
-    if seen.size == 1:
-        gain, weighted = cross_covariance / spread, error / spread[0]
-        log_determinant = jnp.log(spread[0, 0])
-    else:
-        root = jnp.linalg.cholesky(spread)
-        gain = cho_solve((root, True), cross_covariance.T).T
-        weighted = cho_solve((root, True), error)
-        log_determinant = 2 * jnp.log(jnp.diag(root)).sum()
-    posterior = Gaussian(
-        state.mean + gain @ error, symmetric(state.covariance - gain @ cross_covariance.T)
-    )
-    count = seen.astype(error.dtype).sum()
-    return posterior, -(error @ weighted + log_determinant + count * LOG_TWO_PI) / 2
+    gain, covariance = update(state.covariance, spread, jnp.where(seen[None], cross_covariance, 0))
+    mean = state.mean + (gain * error[None]).sum(axis=1)
+    return Gaussian(mean, covariance), log_density(prediction, value)
+
+
+def log_density(prediction: Gaussian, value: Float[Array, " observed"]) -> Float[Array, ""]:
+    """The log-density of the components of `value` that are not NaN."""
+    seen, error, spread = innovation(prediction, value)
+    weighted, log_determinant = solve_spread(spread, error[:, None])
+    deviance = (error * weighted[:, 0] + seen.astype(error.dtype) * LOG_TWO_PI).sum()
+    return -(deviance + log_determinant) / 2
 
 
 def collapse(components: Gaussian, weights: Float[Array, " component"]) -> Gaussian:

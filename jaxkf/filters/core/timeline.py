@@ -81,7 +81,12 @@ def scan_back(step: Callable, model: StateSpaceModel, last: PyTree, series: PyTr
         return result, result
 
     _, earlier = scan_steps(keep, time_slice(model, 1), last, pick(series, slice(-1)), reverse=True)
-    return jax.tree.map(lambda rest, end: jnp.concatenate([rest, end[None]]), earlier, last)
+    return concatenate(earlier, pick(last, None))
+
+
+def concatenate(*trees: PyTree) -> Any:
+    """Join the trees' arrays along their leading axis."""
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
 
 
 def pick(tree: PyTree, index: Any) -> Any:

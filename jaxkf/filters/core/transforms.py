@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkf.errors import InputError
-from jaxkf.filters.core.kernels import symmetric
+from jaxkf.filters.core.kernels import propagate, symmetric
 from jaxkf.filters.core.roots import covariance_root
 from jaxkf.filters.core.types import Gaussian, LinearModel, Regime
 
@@ -76,6 +76,5 @@ def _moments(
     else:
         return points.transform(step, belief)
     centre = step(belief.mean)
-    cross_covariance = belief.covariance @ matrix.T
-    covariance = symmetric(matrix @ cross_covariance + centre.covariance)
+    covariance, cross_covariance = propagate(belief.covariance, matrix, centre.covariance)
     return Gaussian(centre.mean, covariance), cross_covariance

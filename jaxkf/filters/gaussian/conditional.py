@@ -1,10 +1,11 @@
 """The conditional state-space model: what one series says about the states, as another's prior."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkf.filters.core.checks import checked
-from jaxkf.filters.core.kernels import innovation, symmetric
+from jaxkf.filters.core.spans import Span, join, start_span, step_span
 from jaxkf.filters.core.timeline import scan_steps
 from jaxkf.filters.core.types import Gaussian, LinearModel
 
@@ -28,35 +29,18 @@ def conditional_model(
         observation: How the target is observed.
         observation_noise: The target's, independent of the reference's.
     """
+    identity = jnp.eye(model.initial.mean.size, dtype=reference.dtype)
+    empty = start_span(jax.tree.map(jnp.zeros_like, model.initial))._replace(matrix=identity)
 
-    # Going back, the reference from this step on has the log-likelihood pull.x - x.precision.x / 2
-    # in the state x. Unlike the smoother's route to the same chain, this inverts no covariance.
-    def step(now: LinearModel, later: tuple[Array, Array], value: Array) -> tuple[tuple, tuple]:
-        zero = jnp.zeros_like(later[1])
-        seen, error, noise = innovation(now.observe(zero), value)
-        rows = jnp.where(seen[:, None], now.observation, 0)
-        weighted = rows / noise if seen.size == 1 else jnp.linalg.solve(noise, rows)
-        precision, pull = later[0] + weighted.T @ rows, later[1] + weighted.T @ error
-        drift = now.advance(zero)
-        shrink, tilted = _tilt(drift, precision, pull)
-        transition = shrink @ now.transition
-        earlier = (
-            symmetric(now.transition.T @ precision @ transition),
-            transition.T @ (pull - precision @ drift.mean),
-        )
-        return earlier, (transition, tilted)
+    # Going back, `later` is what the reference says of this step's state after this step. Unlike the
+    # smoother's route to the same chain, this inverts no covariance.
+    def step(now: LinearModel, later: Span, value: Array) -> tuple[Span, Span]:
+        link = join(step_span(now, value), later)
+        return empty._replace(evidence=link.evidence, information=link.information), link
 
-    nothing = jnp.zeros_like(model.initial.covariance), jnp.zeros_like(model.initial.mean)
-    everything, (transitions, shocks) = scan_steps(step, model, nothing, reference, reverse=True)
-    _, initial = _tilt(model.initial, *everything)
+    everything, links = scan_steps(step, model, empty, reference, reverse=True)
+    first = join(start_span(model.initial), everything)
+    initial = Gaussian(first.offset, first.covariance)
     return LinearModel(
-        transitions, shocks.covariance, observation, observation_noise, initial, shocks.mean
+        links.matrix, links.covariance, observation, observation_noise, initial, links.offset
     )
-
-
-def _tilt(prior: Gaussian, precision: Array, pull: Array) -> tuple[Array, Gaussian]:
-    """The weight that the prior's mean keeps under a likelihood, and the posterior."""
-    identity = jnp.eye(len(pull), dtype=pull.dtype)
-    shrink = jnp.linalg.inv(identity + prior.covariance @ precision)
-    covariance = symmetric(shrink @ prior.covariance)
-    return shrink, Gaussian(shrink @ prior.mean + covariance @ pull, covariance)

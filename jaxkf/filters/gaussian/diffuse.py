@@ -2,7 +2,7 @@
 
 The covariance is a finite part plus an infinite multiple of `unknown` `unknown`ᵀ. Observations are
 decorrelated and taken one at a time, after Koopman and Durbin; each that meets an unknown
-direction removes it.
+direction removes it. That gain is no ratio of finite covariances, hence an update of its own.
 """
 
 from typing import NamedTuple
@@ -139,7 +139,7 @@ def _step_back(model: LinearModel, later: tuple, now: _Belief) -> tuple[Gaussian
 
     gain, belief = jax.jacfwd(given, has_aux=True)(later[0].mean)
     return tuple(
-        Gaussian(own.mean, propagate(following, gain, own.covariance).covariance)
+        Gaussian(own.mean, propagate(following.covariance, gain, own.covariance)[0])
         for following, own in zip(later, _parts(belief), strict=True)
     )
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxkf.errors import InputError
 from jaxkf.filters.core.checks import prepare_model
-from jaxkf.filters.core.kernels import LOG_TWO_PI, symmetric
+from jaxkf.filters.core.kernels import LOG_TWO_PI, riccati_step
 from jaxkf.filters.core.timeline import split_time
 from jaxkf.filters.core.types import LinearModel
 
@@ -33,8 +33,7 @@ def shared_curve_log_likelihood(
     size, dtype = len(shared.transition), observations.dtype
     running = (jnp.cumsum(jnp.isnan(observations), axis=1) == 0).astype(dtype)
     transition = block_diag(shared.transition, deviation.transition)
-    own, own_noise = deviation.observation[0], deviation.observation_noise[0, 0]
-    both = jnp.concatenate([shared.observation[0], own])
+    own, both = deviation.observation, jnp.hstack([shared.observation, deviation.observation])
 
     def step(carry: tuple, data: tuple[Array, Array]) -> tuple[tuple, tuple]:
         # Column 0 of `means` is the mean for a shared start of zero. The others are its
@@ -47,20 +46,21 @@ def shared_curve_log_likelihood(
         moved = departures @ active / count
         means = transition @ means.at[size:, 0].add(moved)
         covariance = covariance.at[size:, size:].add(spread * (1 / count - 1 / before))
-        covariance = transition @ covariance @ transition.T + block_diag(
-            shared.process_noise, deviation.process_noise / count
-        )
+        shocks = block_diag(shared.process_noise, deviation.process_noise / count)
         departures = deviation.transition @ (departures - moved[:, None])
-        spread = deviation.transition @ spread @ deviation.transition.T + deviation.process_noise
 
         average = values @ active / count
-        errors = active * (values - average - own @ departures)
-        own_gain, own_variance, spread = _update(spread, own, own_noise)
-        departures = departures + jnp.outer(own_gain, errors)
-        innovations = (-both @ means).at[0].add(average)
-        noise = shared.observation_noise[0, 0] + own_noise / count
-        gain, variance, covariance = _update(covariance, both, noise)
-        means = means + jnp.outer(gain, innovations)
+        errors = active * (values - average - own[0] @ departures)
+        own_gain, _, ((own_variance,),), spread = riccati_step(
+            spread, deviation.transition, deviation.process_noise, own, deviation.observation_noise
+        )
+        departures = departures + own_gain * errors[None]
+        innovations = (-both[0] @ means).at[0].add(average)
+        noise = shared.observation_noise + deviation.observation_noise / count
+        gain, _, ((variance,),), covariance = riccati_step(
+            covariance, transition, shocks, both, noise
+        )
+        means = means + gain * innovations[None]
 
         cost = errors @ errors / own_variance + (count - 1) * jnp.log(own_variance)
         cost = cost + jnp.log(count * variance) + count * LOG_TWO_PI
@@ -69,11 +69,11 @@ def shared_curve_log_likelihood(
         return (means, covariance, departures, spread, count), (observed * cost, scaled)
 
     count = jnp.maximum(running[:, 0].sum(), 1)
-    means = jnp.zeros((len(both), 1 + size), dtype).at[size:, 0].set(deviation.initial.mean)
+    means = jnp.zeros((both.size, 1 + size), dtype).at[size:, 0].set(deviation.initial.mean)
     start = (
         means.at[:size, 1:].set(jnp.eye(size, dtype=dtype)),
         block_diag(jnp.zeros((size, size), dtype), deviation.initial.covariance / count),
-        jnp.zeros((len(own), len(observations)), dtype),
+        jnp.zeros((own.size, len(observations)), dtype),
         deviation.initial.covariance,
         count,
     )
@@ -98,10 +98,3 @@ def _plain(model: LinearModel, observations: Array) -> LinearModel:
             "value, no offsets and no time axis. Subtract known terms from the observations."
         )
     return model
-
-
-def _update(covariance: Array, observation: Array, noise: Array) -> tuple[Array, Array, Array]:
-    """The gain, the variance of a scalar observation, and the covariance after seeing it."""
-    cross = covariance @ observation
-    variance = observation @ cross + noise
-    return cross / variance, variance, symmetric(covariance - jnp.outer(cross, cross) / variance)

@@ -4,17 +4,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkf.filters.core.checks import checked
-from jaxkf.filters.core.kernels import symmetric
+from jaxkf.filters.core.kernels import propagate
 from jaxkf.filters.core.roots import covariance_root, whiten
 from jaxkf.filters.core.timeline import pick, scan_back
 from jaxkf.filters.core.transforms import SigmaPoints, predict_state
-from jaxkf.filters.core.types import (
-    Gaussian,
-    LinearModel,
-    NonlinearModel,
-    Regime,
-    Smoothed,
-)
+from jaxkf.filters.core.types import Gaussian, LinearModel, NonlinearModel, Regime, Smoothed
 from jaxkf.filters.gaussian.kalman import gaussian_filter
 
 
@@ -51,9 +45,8 @@ def smoother_step(
 ) -> Gaussian:
     """Correct a filtered state by the smoothed state that `model` leads to."""
     prior, gain = smoother_gain(model, filtered, points)
-    correction = gain @ (later.covariance - prior.covariance) @ gain.T
-    mean = filtered.mean + gain @ (later.mean - prior.mean)
-    return Gaussian(mean, symmetric(filtered.covariance + correction))
+    covariance, _ = propagate(later.covariance - prior.covariance, gain, filtered.covariance)
+    return Gaussian(filtered.mean + gain @ (later.mean - prior.mean), covariance)
 
 
 def smoother_gain(

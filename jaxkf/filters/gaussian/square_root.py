@@ -1,7 +1,8 @@
 """The Kalman filter and smoother on square roots of the covariances.
 
 A root spans half the orders of magnitude and its square cannot turn negative, so these stay
-sound in float32 where the plain recursions do not.
+sound in float32 where the plain recursions do not. No covariance is formed, so the predict and
+the update are not those of `core.kernels`.
 """
 
 import jax.numpy as jnp
@@ -61,7 +62,12 @@ def _step(model: LinearModel, belief: _Rooted, value: Array) -> tuple[_Rooted, t
 def _step_back(model: LinearModel, later: _Rooted, now: _Rooted) -> _Rooted:
     mean, root = now
     outcome = jnp.hstack([model.transition @ root, covariance_root(model.process_noise)])
-    spread, gain, rest = _split(outcome, root)
+    spread, gain, _ = _split(outcome, root)
+    # After a vague start, what the next state leaves unknown can be less than the rounding of
+    # `root`. That rounding lies along the next state, so a second pass removes it.
+    rest = _widen(root, outcome) - gain @ whiten(spread, outcome)
+    _, refinement, rest = _split(outcome, rest)
+    gain = gain + refinement
     mean = mean + gain @ whiten(spread, later[0] - model.advance(mean).mean)
     return mean, triangularise(jnp.hstack([rest, gain @ whiten(spread, later[1])]))
 
@@ -69,9 +75,12 @@ def _step_back(model: LinearModel, later: _Rooted, now: _Rooted) -> _Rooted:
 def _split(outcome: Array, state: Array) -> tuple[Array, Array, Array]:
     """From factors on the same noises: the outcome's root, the whitened gain, the root left."""
     size = len(outcome)
-    state = jnp.pad(state, ((0, 0), (0, outcome.shape[1] - state.shape[1])))
-    joint = triangularise(jnp.vstack([outcome, state]))
+    joint = triangularise(jnp.vstack([outcome, _widen(state, outcome)]))
     return joint[:size, :size], joint[size:, :size], joint[size:, size:]
+
+
+def _widen(state: Array, outcome: Array) -> Array:
+    return jnp.pad(state, ((0, 0), (0, outcome.shape[1] - state.shape[1])))
 
 
 def _squared(rooted: _Rooted) -> Gaussian:

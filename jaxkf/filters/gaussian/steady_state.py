@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkf.errors import InputError
 from jaxkf.filters.core.checks import prepare, prepare_model
-from jaxkf.filters.core.kernels import condition, symmetric
+from jaxkf.filters.core.kernels import log_density, propagate, riccati_step
+from jaxkf.filters.core.spans import join, step_span
 from jaxkf.filters.core.timeline import scan_steps
 from jaxkf.filters.core.types import Filtered, Gaussian, LinearModel
 from jaxkf.filters.gaussian.kalman import kalman_filter
@@ -46,7 +47,7 @@ def solve_riccati(model: LinearModel) -> SteadyState:
         )
     model, _ = prepare_model(LinearModel(*_matrices(model), model.initial), 1)
     filtered, memory = _fixed_point(*_matrices(model))
-    gain, predicted, _ = _riccati_step(filtered, *_matrices(model))
+    gain, predicted, _, _ = riccati_step(filtered, *_matrices(model))
     return SteadyState(gain, predicted, filtered, jnp.all(jnp.abs(memory) < 1e-6))
 
 
@@ -96,12 +97,9 @@ def _constant_gain(
         return mean, (mean, expected)
 
     last, (means, expected) = scan_steps(step, model, model.initial.mean, observations)
-    cross = steady.predicted @ model.observation.T
-    spread = symmetric(model.observation @ cross + model.observation_noise)
+    spread, _ = propagate(steady.predicted, model.observation, model.observation_noise)
     centred = Gaussian(jnp.zeros_like(spread[0]), spread)
-    log_likelihoods = jax.vmap(lambda error: condition(model.initial, centred, cross, error)[1])(
-        observations - expected
-    )
+    log_likelihoods = jax.vmap(log_density, (None, 0))(centred, observations - expected)
 
     def repeated(matrix: Array) -> Array:
         return jnp.broadcast_to(matrix, (len(observations), *matrix.shape))
@@ -118,50 +116,22 @@ def _matrices(model: LinearModel) -> tuple[Array, Array, Array, Array]:
     return model.transition, model.process_noise, model.observation, model.observation_noise
 
 
-def _riccati_step(
-    filtered: Array, transition: Array, process: Array, observation: Array, noise: Array
-) -> tuple[Array, Array, Array]:
-    """One step's gain, predicted covariance and filtered covariance."""
-    predicted = symmetric(transition @ filtered @ transition.T + process)
-    seen = observation @ predicted
-    gain = _solve(seen @ observation.T + noise, seen).T
-    return gain, predicted, symmetric(predicted - gain @ seen)
-
-
 @jax.custom_jvp
 def _fixed_point(
     transition: Array, process: Array, observation: Array, noise: Array
 ) -> tuple[Array, Array]:
-    """The settled filtered covariance, and what is left of the start's effect on the mean.
-
-    A run of steps is summed up by that effect, the covariance it ends with and the information
-    it holds on its start. Joining a run to itself doubles its length.
-    """
-    identity = jnp.eye(len(transition), dtype=process.dtype)
-    gain, _, covariance = _riccati_step(0 * identity, transition, process, observation, noise)
-    ahead = observation @ transition
-    information = ahead.T @ _solve(observation @ process @ observation.T + noise, ahead)
-
-    def double(run: tuple[Array, Array, Array], _: None) -> tuple[tuple, None]:
-        memory, covariance, information = run
-        damped = _solve(identity + covariance @ information, jnp.hstack([memory, covariance]))
-        carried, spread = jnp.split(damped, 2, axis=1)
-        return (
-            memory @ carried,
-            symmetric(memory @ spread @ memory.T + covariance),
-            symmetric(memory.T @ information @ carried + information),
-        ), None
-
-    one_step = (transition - gain @ ahead, covariance, information)
-    (memory, covariance, _), _ = jax.lax.scan(double, one_step, length=_DOUBLINGS)
-    return covariance, memory
+    """The settled filtered covariance, and what is left of the start's effect on the mean."""
+    start = Gaussian(jnp.zeros_like(process[0]), process)
+    one = step_span(LinearModel(transition, process, observation, noise, start), 0 * noise[0])
+    run, _ = jax.lax.scan(lambda run, _: (join(run, run), None), one, length=_DOUBLINGS)
+    return run.covariance, run.matrix
 
 
 @_fixed_point.defjvp
 def _fixed_point_jvp(matrices: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """Solve dP = A dP A' + (the step's change at a fixed P), where A is the closed loop."""
     filtered, memory = _fixed_point(*matrices)
-    (gain, _, _), (_, _, push) = jax.jvp(lambda *m: _riccati_step(filtered, *m), matrices, tangents)
+    (gain, *_), (*_, push) = jax.jvp(lambda *m: riccati_step(filtered, *m), matrices, tangents)
     transition, _, observation, _ = matrices
 
     def square(power: Array, _: None) -> tuple[Array, Array]:
@@ -174,8 +144,3 @@ def _fixed_point_jvp(matrices: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     _, powers = jax.lax.scan(square, closed_loop, length=_DOUBLINGS)
     change, _ = jax.lax.scan(add, push, powers)
     return (filtered, memory), (change, jnp.zeros_like(memory))
-
-
-def _solve(matrix: Array, right: Array) -> Array:
-    # A division avoids a LAPACK call for each series of a batch.
-    return right / matrix if matrix.shape == (1, 1) else jnp.linalg.solve(matrix, right)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxkf.errors import InputError
+from jaxkf.filters.core import kernels
 from jaxkf.filters.core.checks import checked
 from jaxkf.filters.core.kernels import condition, log_probability, normalise
 from jaxkf.filters.core.timeline import scan_steps
@@ -50,7 +51,7 @@ def ensemble_filter(
             own = Gaussian(draw(model.observe(member), key), prediction.covariance)
             return condition(Gaussian(member, prior.covariance), own, cross, value)[0].mean
 
-        _, log_density = condition(prior, prediction, cross, value)
+        log_density = kernels.log_density(prediction, value)
         cloud = jax.vmap(update)(cloud, jax.random.split(noise_key, members))
         return cloud, (_summary(cloud, weights, unbiased), prediction, log_density)
 
@@ -89,7 +90,7 @@ def particle_filter(
 
     def weigh(expected: Gaussian, value: Array) -> Array:
         if log_density is None:
-            return condition(expected, expected, expected.covariance, value)[1]
+            return kernels.log_density(expected, value)
         seen = ~jnp.isnan(value)
         terms = log_density(jnp.where(seen, value, 1), jnp.where(seen, expected.mean, 1))
         return jnp.maximum(jnp.where(seen, terms, 0).sum(), impossible)

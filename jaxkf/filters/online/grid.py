@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxkf.filters._lanes.algebra import stored
 from jaxkf.filters.core.kernels import log_probability, normalise
 from jaxkf.filters.core.padding import scan_live
+from jaxkf.filters.core.timeline import concatenate
 from jaxkf.filters.online.moments import Entry, Moments
 
 
@@ -175,7 +176,7 @@ def _merge(parents: list[GridBelief]) -> GridBelief:
 def _prune(parents: list[GridBelief]) -> GridBelief:
     """The heaviest of each cell's inheritance."""
     kept = parents[0].log_weights.shape[0]
-    pool = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parents)
+    pool = concatenate(*parents)
     # Ranking by comparisons is much faster than sorting so few, and ties go to the earlier one.
     weights, place = pool.log_weights, jax.lax.broadcasted_iota(int, pool.log_weights.shape, 0)
     tied = (weights[:, None] == weights[None]) & (place[:, None] < place[None])

@@ -1,7 +1,8 @@
 """Small Gaussians held entry by entry, for filters that step many of them at once.
 
 Each entry is an array over the whole stack, so a step is plain elementwise arithmetic, which
-XLA vectorises far better than it does products of tiny matrices.
+XLA vectorises far better than it does products of tiny matrices. That is why the update here is
+not `core.kernels.update`.
 """
 
 from collections.abc import Callable, Sequence

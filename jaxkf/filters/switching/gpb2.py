@@ -1,17 +1,13 @@
 """The second-order generalised pseudo-Bayesian switching filter and its predictor."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkf.filters.core.checks import checked, first_regime, prepare_model
-from jaxkf.filters.core.kernels import collapse, log_probability, normalise
+from jaxkf.filters.core.timeline import pick
 from jaxkf.filters.core.transforms import SigmaPoints
-from jaxkf.filters.core.types import Filtered, Gaussian, Mixture, Predicted, Regime, SwitchingModel
-from jaxkf.filters.gaussian.kalman import kalman_step
-from jaxkf.filters.switching.regimes import components, map_regimes, switching_filter
+from jaxkf.filters.core.types import Filtered, Gaussian, Mixture, Predicted, SwitchingModel
+from jaxkf.filters.switching.regimes import components, switching_filter
 
 
 @checked(SwitchingModel)
@@ -26,7 +22,7 @@ def gpb2_filter(
 
     Nonlinear regimes are linearised unless `points` are given.
     """
-    return switching_filter(functools.partial(_step, points=points), model, observations, belief)
+    return switching_filter(_every_regime, model, observations, belief, points)
 
 
 def switching_predict(
@@ -43,18 +39,5 @@ def switching_predict(
     return Predicted(result.states, result.predictions, result.regimes)
 
 
-def _step(
-    model: SwitchingModel, belief: Mixture, value: Array, points: SigmaPoints | None
-) -> tuple[Mixture, Gaussian, Array]:
-    def from_each_origin(regime: Regime) -> tuple:
-        return jax.vmap(lambda start: kalman_step(regime, start, value, points))(components(belief))
-
-    # Pairs are indexed [regime now, regime before].
-    pairs, predictions, log_densities = map_regimes(from_each_origin, model)
-    log_prior = belief.log_weights[None, :] + log_probability(model.switching).T
-    log_origins, log_joint = normalise(log_prior + log_densities, axis=1)
-    log_weights, log_likelihood = normalise(log_joint)
-    merged = jax.vmap(collapse)(pairs, jnp.exp(log_origins))
-    flat = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), predictions)
-    prediction = collapse(flat, jnp.exp(log_prior).ravel())
-    return Mixture(merged.mean, merged.covariance, log_weights), prediction, log_likelihood
+def _every_regime(belief: Mixture, log_pairs: Array) -> tuple[Gaussian, Array]:
+    return pick(components(belief), jnp.indices(log_pairs.shape)[1]), log_pairs

@@ -5,19 +5,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxkf.filters.core.checks import checked
-from jaxkf.filters.core.kernels import collapse, log_probability, normalise
+from jaxkf.filters.core.kernels import collapse, normalise
 from jaxkf.filters.core.timeline import scan_back
 from jaxkf.filters.core.transforms import SigmaPoints
-from jaxkf.filters.core.types import (
-    Gaussian,
-    Mixture,
-    Regime,
-    Smoothed,
-    SwitchingModel,
-)
+from jaxkf.filters.core.types import Gaussian, Mixture, Regime, Smoothed, SwitchingModel
 from jaxkf.filters.gaussian.smoothers import smoother_step
 from jaxkf.filters.switching.gpb2 import gpb2_filter
-from jaxkf.filters.switching.regimes import components, map_regimes, merge
+from jaxkf.filters.switching.regimes import components, log_pairs, map_regimes, merge
 
 
 @checked(SwitchingModel)
@@ -41,8 +35,7 @@ def kim_smoother(
 
         # Pairs are indexed [next regime, regime now].
         pairs = map_regimes(into, model, components(later))
-        log_pairs = now.log_weights[None, :] + log_probability(model.switching).T
-        log_joint = later.log_weights[:, None] + normalise(log_pairs, axis=1)[0]
+        log_joint = later.log_weights[:, None] + normalise(log_pairs(model, now), axis=1)[0]
         log_successors, log_weights = normalise(log_joint, axis=0)
         merged = jax.vmap(collapse, in_axes=1)(pairs, jnp.exp(log_successors))
         return Mixture(merged.mean, merged.covariance, normalise(log_weights)[0])

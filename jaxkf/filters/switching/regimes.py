@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxkf.filters.core.checks import prepare_belief
-from jaxkf.filters.core.kernels import collapse, log_probability
+from jaxkf.filters.core.kernels import collapse, log_probability, normalise
 from jaxkf.filters.core.timeline import pick, scan_steps
-from jaxkf.filters.core.types import Filtered, Gaussian, Mixture, SwitchingModel
+from jaxkf.filters.core.transforms import SigmaPoints
+from jaxkf.filters.core.types import Filtered, Gaussian, Mixture, Regime, SwitchingModel
+from jaxkf.filters.gaussian.kalman import kalman_step
 
 
 def map_regimes(function: Callable, model: SwitchingModel, *each: PyTree) -> Any:
@@ -42,20 +44,40 @@ def merge(mixture: Mixture) -> Gaussian:
 
 
 def switching_filter(
-    step: Callable[[SwitchingModel, Mixture, Array], tuple[Mixture, Gaussian, Array]],
+    origins: Callable[[Mixture, Array], tuple[Gaussian, Array]],
     model: SwitchingModel,
     observations: Float[Array, "time observed"],
     belief: Mixture | None,
+    points: SigmaPoints | None,
 ) -> Filtered:
-    """Scan a `step` that returns the new belief, the predicted observation and its log-density."""
+    """Filter each regime from its origins, then collapse to one Gaussian a regime.
 
-    def record(model: SwitchingModel, belief: Mixture, value: Array) -> tuple[Mixture, tuple]:
-        belief, prediction, log_density = step(model, belief, value)
-        return belief, (merge(belief), prediction, log_density, belief)
+    The filters differ only in `origins`. Given the belief and the log-probabilities of the pairs
+    [regime now, regime before], it gives Gaussians and their log-probabilities as [regime, origin].
+    """
 
-    final, outputs = scan_steps(record, model, starting_mixture(model, belief), observations)
+    def step(model: SwitchingModel, belief: Mixture, value: Array) -> tuple[Mixture, tuple]:
+        def from_each(regime: Regime, starts: Gaussian) -> tuple:
+            return jax.vmap(lambda start: kalman_step(regime, start, value, points))(starts)
+
+        starts, log_prior = origins(belief, log_pairs(model, belief))
+        pairs, predictions, log_densities = map_regimes(from_each, model, starts)
+        log_origins, log_joint = normalise(log_prior + log_densities, axis=1)
+        log_weights, log_likelihood = normalise(log_joint)
+        merged = jax.vmap(collapse)(pairs, jnp.exp(log_origins))
+        belief = Mixture(merged.mean, merged.covariance, log_weights)
+        flat = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), predictions)
+        prediction = collapse(flat, jnp.exp(log_prior).ravel())
+        return belief, (merge(belief), prediction, log_likelihood, belief)
+
+    final, outputs = scan_steps(step, model, starting_mixture(model, belief), observations)
     states, predictions, log_likelihoods, beliefs = outputs
     return Filtered(states, predictions, log_likelihoods, final, beliefs)
+
+
+def log_pairs(model: SwitchingModel, belief: Mixture) -> Float[Array, "next regime"]:
+    """The log-probability of each next regime together with each regime of `belief`."""
+    return belief.log_weights[None, :] + log_probability(model.switching).T
 
 
 def _stack(trees: Any) -> Any:

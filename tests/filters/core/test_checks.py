@@ -128,7 +128,7 @@ for name, model, *rest in [
 ]:
     jax.eval_shape(getattr(filters, name), model, values, *rest)
 with pytest.raises(jaxtyping.TypeCheckError):
-    propagate(linear.initial, jax.numpy.eye(3), jax.numpy.eye(2))
+    propagate(linear.initial.covariance, jax.numpy.eye(3), jax.numpy.eye(2))
 """
 
 
