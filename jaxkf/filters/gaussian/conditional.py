@@ -32,7 +32,7 @@ def conditional_model(
     identity = jnp.eye(model.initial.mean.size, dtype=reference.dtype)
     empty = start_span(jax.tree.map(jnp.zeros_like, model.initial))._replace(matrix=identity)
 
-    # Going back, `later` is what the reference says of this step's state after this step. Unlike the
+    # Going back, `later` is what the reference after this step says of its state. Unlike the
     # smoother's route to the same chain, this inverts no covariance.
     def step(now: LinearModel, later: Span, value: Array) -> tuple[Span, Span]:
         link = join(step_span(now, value), later)
