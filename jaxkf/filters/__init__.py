@@ -16,6 +16,15 @@ from jaxkf.filters.core.types import (
     Smoothed,
     SwitchingModel,
 )
+from jaxkf.filters.counts.families import Binomial, NegativeBinomial, Poisson, StudentT
+from jaxkf.filters.counts.filter import count_filter
+from jaxkf.filters.counts.results import CountDraws, CountFiltered, CountSmoothed
+from jaxkf.filters.counts.simulation import sample_counts
+from jaxkf.filters.counts.smoother import (
+    count_log_likelihood,
+    count_smoother,
+    sample_count_posterior,
+)
 from jaxkf.filters.gaussian.conditional import conditional_model
 from jaxkf.filters.gaussian.diffuse import diffuse_filter, diffuse_smoother
 from jaxkf.filters.gaussian.kalman import (
@@ -55,6 +64,10 @@ __all__ = [
     "AdaptiveBelief",
     "AdaptiveFiltered",
     "AdaptiveModel",
+    "Binomial",
+    "CountDraws",
+    "CountFiltered",
+    "CountSmoothed",
     "Filtered",
     "Gaussian",
     "GridBelief",
@@ -63,16 +76,22 @@ __all__ = [
     "LinearModel",
     "Mixture",
     "Moments",
+    "NegativeBinomial",
     "NonlinearModel",
+    "Poisson",
     "Predicted",
     "Sampled",
     "SigmaPoints",
     "Smoothed",
     "SteadyState",
+    "StudentT",
     "SwitchingModel",
     "adaptive_filter",
     "adaptive_start",
     "conditional_model",
+    "count_filter",
+    "count_log_likelihood",
+    "count_smoother",
     "diffuse_filter",
     "diffuse_smoother",
     "ensemble_filter",
@@ -93,6 +112,8 @@ __all__ = [
     "parallel_smoother",
     "particle_filter",
     "running_variance_filter",
+    "sample_count_posterior",
+    "sample_counts",
     "sample_path",
     "sample_posterior",
     "shared_curve_log_likelihood",
