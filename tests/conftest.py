@@ -1,5 +1,7 @@
 import gc
+import multiprocessing
 import os
+from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 
@@ -38,6 +40,16 @@ def _release_compiled_code():
         eqx.clear_caches()
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(scope="module")
+def with_jax_defaults():
+    """Calls a function in a process that has none of the settings above, as a user's has not."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.delenv("XLA_FLAGS", raising=False)
+            process.submit(int).result()  # Starts the process.
+        yield lambda function, *arguments: process.submit(function, *arguments).result()
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """Every ```python block of a page runs, in order, and every relative link leads somewhere."""
 
+import contextlib
 import re
 from pathlib import Path
 
@@ -16,14 +17,18 @@ EXAMPLES = {
 }
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_examples_run(name, tmp_path, monkeypatch):
+def run_page(name, folder):
     matplotlib.use("Agg")
-    monkeypatch.chdir(tmp_path)
+    jax.config.update("jax_enable_x64", False)  # An earlier page may have turned it on.
     namespace = {"__name__": "__main__"}
-    with jax.numpy_rank_promotion("allow"):
+    with contextlib.chdir(folder):
         for block in EXAMPLES[name]:
             exec(compile(block, name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_examples_run(name, tmp_path, with_jax_defaults):
+    with_jax_defaults(run_page, name, tmp_path)
 
 
 @pytest.mark.parametrize("name", sorted(PAGES))

@@ -49,7 +49,9 @@ def test_each_vintage_is_an_origin_and_the_newest_of_a_period_wins():
     early, late, revised = panel(5, 7), panel(6, 7), panel(6, 7)
     published = pd.to_datetime(["2022-02-02", "2022-02-09", "2022-02-11"])
     data = replace(revised, vintages=dict(zip(published, [early, late, revised], strict=True)))
-    assert list(rolling_origins(data, 4).values()) == [early, revised]
+    first, second = rolling_origins(data, 4).values()
+    assert first.values is early.values and second.values is revised.values
+    assert [list(first.vintages), list(second.vintages)] == [list(published[:1]), list(published)]
     assert days(rolling_origins(data, 4, end="2022-02-04")) == ["01-29"]
 
 

@@ -108,6 +108,27 @@ def card(page, title):
     )
 
 
+def test_monthly_percentages_have_their_calendar_unit_and_guesses(show):
+    months = pd.date_range(end="2023-12-31", periods=30, freq="ME")
+    values = 0.5 + 0.01 * np.arange(30)[None, :]
+    data = Panel(("a",), months, values, 30, "positive", kind="percentage", guesses=(MARKUP,))
+    page = show(jaxkf.forecast(data, "baseline"))
+    assert page.inner_text("h1").startswith("Percentages in a ")
+    assert "Jan 2024 0.79% " in card(page, "Forecast") and "Feb 2024" in card(page, "Forecast")
+    assert "positive (%), by month" in page.text_content("main")
+    assert "a month" in page.inner_text(".verdict") and page.inner_text(".guess") == MARKUP
+    page.select_option("select[aria-label=Scale]", "Log scale")
+    assert show(jaxkf.backtest(data, "baseline")).inner_text(".guess") == MARKUP
+
+
+def test_a_location_shows_what_moved_its_forecast(show, forecast):
+    terms = np.log(np.ones((4, 1)) * np.array([[1.1, 1.2]]))
+    page = show(replace(forecast, drivers={"own growth": terms, "season": -terms}))
+    page.click("button.rank.rising")
+    shown = "own growth +10% +20% season −9% −17% together 0% 0%"
+    assert shown in card(page, "What moved the forecast")
+
+
 def test_the_page_opens_with_what_rises_falls_and_changed_regime(show, forecast):
     page = show(forecast)
     assert (
