@@ -29,6 +29,8 @@ class Auto(Model):
     """
 
     name: ClassVar[str] = "auto"
+    takes_months: ClassVar[bool] = False
+    stand_in: ClassVar[str | None] = "structural"
 
     def learn(self, panel: Panel, previous: Estimates | None = None) -> Estimates:
         """A fit is quick, so `previous` is not used and a backtest repeats `forecast` exactly."""

@@ -51,6 +51,7 @@ class Pooled(Model):
     """
 
     name: ClassVar[str] = "pooled"
+    takes_months: ClassVar[bool] = False
 
     def learn(self, panel: Panel, previous: Estimates | None = None) -> Estimates:
         """A fit is quick, so `previous` is not used and a backtest repeats `forecast` exactly."""
