@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxkf.components.trend import DampedTrend
 from jaxkf.filters import LinearModel
-from jaxkf.models.trend.model import Range, Region, TrendModel
+from jaxkf.models.trend.model import Range, Region, TrendModel, step_days
 from jaxkf.models.trend.series import Parameters
 
 
@@ -26,5 +26,5 @@ class Structural(TrendModel):
     def _system(
         self, parameters: Parameters, first: Float[Array, ""], period_days: int
     ) -> LinearModel:
-        trend = DampedTrend(parameters["slope_variance"], self.damping**period_days)
+        trend = DampedTrend(parameters["slope_variance"], self.damping ** step_days(period_days))
         return self._with_season(trend, parameters, first, period_days)

@@ -12,7 +12,7 @@ from jaxkf.components.trend import ConstantAcceleration, ConstantVelocity
 from jaxkf.errors import InputError
 from jaxkf.filters import SwitchingModel
 from jaxkf.learning.parameters import Bounded, Parameter
-from jaxkf.models.trend.model import Range, Region, TrendModel
+from jaxkf.models.trend.model import Range, Region, TrendModel, step_days
 from jaxkf.models.trend.series import Parameters, Series
 
 # A regime that lasts under two periods would describe single values, not a trend.
@@ -57,8 +57,11 @@ class Switching(TrendModel):
     def _trend_bounds(self, period_days: int) -> dict[str, Range]:
         # These keep the steady regime the calmer, and stop the other from absorbing noise.
         return {
-            "acceleration_variance": (3e-6 * period_days**4, 3e-5 * period_days**4),
-            "velocity_variance": (1e-9, 3e-5 * period_days**3),
+            "acceleration_variance": (
+                3e-6 * step_days(period_days) ** 4,
+                3e-5 * step_days(period_days) ** 4,
+            ),
+            "velocity_variance": (1e-9, 3e-5 * step_days(period_days) ** 3),
         }
 
     def _regions(self, period_days: int) -> tuple[Region, ...]:
@@ -69,13 +72,16 @@ class Switching(TrendModel):
     def _system(
         self, parameters: Parameters, first: Float[Array, ""], period_days: int
     ) -> SwitchingModel:
-        damping = self.damping**period_days
+        damping = self.damping ** step_days(period_days)
         # On a logarithmic scale, an acceleration that lasted would forecast an explosion.
         trends = (
             ConstantAcceleration(parameters["acceleration_variance"], damping, damping**3),
             ConstantVelocity(parameters["velocity_variance"], damping, idle_acceleration=True),
         )
-        a, b = (parameters.get(f"stay_{name}", self.stay**period_days) for name in self.regimes)
+        a, b = (
+            parameters.get(f"stay_{name}", self.stay ** step_days(period_days))
+            for name in self.regimes
+        )
         return SwitchingModel(
             tuple(self._with_season(trend, parameters, first, period_days) for trend in trends),
             jnp.array([[a, 1 - a], [1 - b, b]]),
@@ -93,7 +99,8 @@ class Switching(TrendModel):
         self, series: Series, period_days: int
     ) -> dict[str, Float[np.ndarray, "location start"]]:
         stay = np.full(
-            (len(series.first), self.starts), np.clip(self.stay**period_days, 0.6, 0.999)
+            (len(series.first), self.starts),
+            np.clip(self.stay ** step_days(period_days), 0.6, 0.999),
         )
         stays = dict.fromkeys(self._stay_names(), stay)
         return {**super()._starting_values(series, period_days), **stays}

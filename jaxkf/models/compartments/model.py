@@ -4,7 +4,7 @@ import zlib
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -58,6 +58,8 @@ class CompartmentModel(Model):
         reporting_noise: Whether forecasts of counts add the data's weekday pattern and scatter.
     """
 
+    needs_counts: ClassVar[bool] = True
+    takes_months: ClassVar[bool] = False
     infectious_days: float = 14.0
     members: int = 2000
     drift: float = 0.11

@@ -105,6 +105,9 @@ class Golden(Model):
     def minimum_length(self, panel: Panel) -> int:
         return 2 * self._block(panel) + 1
 
+    def works_on_counts(self) -> bool:
+        return True
+
     def learn(self, panel: Panel, previous: Estimates | None = None) -> Estimates:
         """Find the gain. With one parameter, a warm start would save nothing."""
         count = len(panel.locations)

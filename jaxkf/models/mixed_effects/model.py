@@ -56,6 +56,8 @@ class MixedEffects(Model):
     """
 
     name: ClassVar[str] = "mixed-effects"
+    needs_counts: ClassVar[bool] = True
+    takes_months: ClassVar[bool] = False
     reference: str | None = None
     candidates: int = 16
     threshold: float = 100

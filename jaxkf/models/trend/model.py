@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from jaxkf._runtime.devices import map_series
 from jaxkf.components.base import Component
 from jaxkf.components.seasonal import Seasonal
-from jaxkf.data.panel import Panel
+from jaxkf.data.panel import MONTH, Panel
 from jaxkf.errors import InputError
 from jaxkf.filters import LinearModel, SwitchingModel
 from jaxkf.learning.optimise import maximise_batch
@@ -49,6 +49,11 @@ Range = tuple[float, float]
 Region = tuple[Range, ...]
 
 
+def step_days(period_days: int) -> int:
+    """The days that a trend moves in one step. What lasts months is slow, so they step as weeks."""
+    return min(period_days, 7)
+
+
 @dataclass(frozen=True, kw_only=True)
 class TrendModel(Model):
     """A model of each location on its own, with variances learned by maximum likelihood.
@@ -58,7 +63,7 @@ class TrendModel(Model):
         outliers: Set aside values this many robust deviations from their neighbours, as part of
             cleaning. None keeps them.
         damping: The share of the slope that is left after one day.
-        harmonics: Of the weekly pattern in daily data, from 0 to 3.
+        harmonics: Of the weekly pattern in daily data or the yearly one in monthly data, 0 to 3.
         starts: How many points the search starts from.
     """
 
@@ -97,9 +102,13 @@ class TrendModel(Model):
     def minimum_length(self, panel: Panel) -> int:
         return 14 if panel.period_days == 1 else 6
 
+    def works_on_counts(self) -> bool:
+        return self.stabilise
+
     def prepare(self, panel: Panel) -> Panel:
         panel = super().prepare(panel)
-        if self.clean and self.outliers is not None:
+        # A season's peak can be one month wide, and would be taken for an outlier.
+        if self.clean and self.outliers is not None and panel.period_days != MONTH:
             return count_scale.without_outliers(panel, self.outliers)
         return panel
 
@@ -170,11 +179,15 @@ class TrendModel(Model):
         """A trend's state-space model, with the weekly pattern and the noise added."""
         harmonics = self._harmonics(period_days)
         # A first value says little of the slope, but growth is never more than a few tenths a day.
-        spread = [0.1, 0.01 * period_days, 1e-5 * period_days**2][: len(trend.block().transition)]
-        initial_variance = np.array(spread + [0.05] * 2 * harmonics) if self.stabilise else 1.0
+        days = step_days(period_days)
+        spread = [0.1, 0.01 * days, 1e-5 * days**2][: len(trend.block().transition)]
+        cycle, swing = 7, 0.05
+        if period_days == MONTH:  # The yearly swing is large, and the first value is part of it.
+            cycle, swing, spread[0] = 12, 0.5, 1.0
+        initial_variance = np.array(spread + [swing] * 2 * harmonics) if self.stabilise else 1.0
         if harmonics:
             variances = [parameters[f"seasonal_variance_{k + 1}"] for k in range(harmonics)]
-            trend += Seasonal(7, jnp.stack(variances), harmonics)
+            trend += Seasonal(cycle, jnp.stack(variances), harmonics)
         return trend.model(parameters["noise_variance"], first, initial_variance)
 
     def _bounds(self, period_days: int) -> dict[str, Range]:
@@ -208,7 +221,7 @@ class TrendModel(Model):
         return values
 
     def _harmonics(self, period_days: int) -> int:
-        return self.harmonics if period_days == 1 else 0
+        return self.harmonics if period_days in (1, MONTH) else 0
 
     def _series(self, panel: Panel) -> Series:
         return Series.of(count_scale.stabilise(panel.values) if self.stabilise else panel.values)
