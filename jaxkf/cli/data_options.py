@@ -15,6 +15,13 @@ _PASSED_ON = (
     "location_column",
     "until",
     "cumulative",
+    "kind",
+    "absent",
+    "restarts",
+    "line_list",
+    "report_column",
+    "reports",
+    "by",
     "population",
     "active",
     "recovered",
@@ -36,10 +43,13 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
         "italy-regions or flusight",
     )
     add = parser.add_argument_group("which data").add_argument
-    add("--value", metavar="COL", help="the column of counts")
+    add("--value", metavar="COL", help="the column of values")
     add("--location", metavar="NAME", action="append", help="keep this location (repeatable)")
     add("--until", metavar="DATE", help="ignore everything after this date")
     add("--where", metavar="COL=TEXT", action="append", help="keep these rows (repeatable)")
+    add(
+        "--by", metavar="COL", action="append", help="a series for each entry, such as an age group"
+    )
     add("--sum-over", metavar="COL", action="append", help="add up rows that differ in this column")
     add("--population", metavar="FILE", help="a table or one number; US states are built in")
     add("--active", metavar="COL|FILE", help="people now infected, for compartment models")
@@ -51,13 +61,29 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     add("--date-column", metavar="COL", help="the column of dates")
     add("--location-column", metavar="COL", help="the column of locations; finer places are summed")
     either = group.add_mutually_exclusive_group().add_argument
-    kind: dict[str, Any] = {"dest": "cumulative", "action": "store_const"}
-    either("--cumulative", const=True, help="the values are running totals", **kind)
-    either("--incident", const=False, help="the values are new counts", **kind)
+    flag: dict[str, Any] = {"dest": "cumulative", "action": "store_const"}
+    either("--cumulative", const=True, help="the values are running totals", **flag)
+    either("--incident", const=False, help="the values are new counts", **flag)
+    add("--kind", metavar="KIND", help="count, running-total, share (0 to 1), percentage or rate")
+    add("--absent", choices=("zero", "missing"), help="what a date without a row means")
+    add(
+        "--restart",
+        dest="restarts",
+        metavar="DATE",
+        action="append",
+        help="running totals start again on this date (repeatable), or none",
+    )
+    add("--line-list", action="store_const", const=True, help="each row is a case: count the rows")
+    add("--report-column", metavar="COL", help="the column that says when a row was reported")
+    add(
+        "--reports",
+        choices=("additions", "totals"),
+        help="a date's later reports add to the earlier ones, or are its totals so far",
+    )
     add(
         "--date-format",
         metavar="FORMAT",
-        help="day-first, month-first, mmwr-weeks, iso-weeks or a pattern such as %%d/%%m/%%Y",
+        help="day-first, month-first, mmwr-weeks, iso-weeks, months, or such as %%d/%%m/%%Y",
     )
     add("--decimal", metavar="MARK", help="the mark that starts decimals: . or ,")
     add("--encoding", metavar="NAME", help="the file's encoding, such as cp1252 or gbk")

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxkf.data.panel import Panel, Treatment
+from jaxkf.data.panel import MONTH, Panel, Treatment, is_log
 from jaxkf.data.reports import Grid, PerReport, Reports, awaited, covered
 
 KINDS = ("silent days", "revision", "backlog", "opening total", "not yet reported")
@@ -17,9 +17,18 @@ def clean(panel: Panel) -> Panel:
 
     A report after silent days is shared evenly among them. Negative revisions, backlogs, the
     opening value of a running total and the silent days at the end become missing. Each change
-    is listed in `treatments`. Only this panel is used, and a cleaned panel is returned as it is.
+    is listed in `treatments`. Only this panel is used, so nothing later than its last date is.
+
+    Shares, percentages and rates are left as they are, since no report of them covers another
+    period's. Suppressed counts are kept, and the zeros of logs and of sparse counts are real.
+
+    Args:
+        panel: The data as read. One that is cleaned already is returned as it is.
+
+    Returns:
+        A panel of the same shape, whose counts may be fractional and omit what was set aside.
     """
-    if panel.treatments:
+    if panel.treatments or panel.kind != "count":
         return panel
     reports = Reports(panel)
     member = covered(reports)
@@ -45,6 +54,7 @@ def clean(panel: Panel) -> Panel:
     values[member] = np.where(kind == _SILENT, rate, np.nan)[reports.following[member]]
     kinds[member] = kind[reports.following[member]]
     values[late] = np.nan
+    values[reports.suppressed] = panel.values[reports.suppressed]
     treatments = _changes(panel, panel.values, values, kinds, KINDS)
 
     compartments = dict(panel.compartments)
@@ -69,15 +79,15 @@ def _is_outsized(
     reports: Reports, rate: PerReport, periods: PerReport, opening: Bool[np.ndarray, " report"]
 ) -> Bool[np.ndarray, " report"]:
     """Whether each report towers over those around it. A surge does not: its successors match."""
-    daily = reports.panel.period_days == 1
-    day = reports.at[1] * reports.panel.period_days
+    period_days = reports.panel.period_days
+    daily, day = period_days == 1, reports.at[1] * period_days
     highest, second = np.zeros_like(rate), np.zeros_like(rate)
     earlier, later = np.zeros(len(rate), dtype=int), np.zeros(len(rate), dtype=int)
     for offset in (*range(-14, 0), *range(1, 8)) if daily else (-3, -2, -1, 1, 2, 3):
         other = reports.neighbour(rate, offset)
         near = np.isfinite(other)
         if abs(offset) > 2:
-            near &= np.abs(reports.neighbour(day, offset) - day) <= 21
+            near &= np.abs(reports.neighbour(day, offset) - day) <= max(21, 3 * period_days)
         other = np.where(near, other, 0)
         second, highest = np.maximum(second, np.minimum(highest, other)), np.maximum(highest, other)
         count = later if offset > 0 else earlier
@@ -88,11 +98,13 @@ def _is_outsized(
     # The newest report has no successor to vouch for it. A week of growth can bring a real leap,
     # so more is allowed where the reports before it were rising.
     growth = reports.neighbour(rate, -1) / np.maximum(reports.neighbour(rate, -2), 1 / periods)
-    weekly = periods * reports.panel.period_days >= 5
+    weekly = periods * period_days >= 5
     leap = np.where(weekly, np.fmin(np.fmax(growth, 1) ** 2, 3), 1) * (3.5 if daily else 5.0)
     factor = np.where(later > 0, 2.5 if daily else 4.0, leap)
     noise = 3 * np.sqrt(usual * periods) + np.where(daily | (later > 0), 10, 100)
     towering = (rate - factor * usual) * periods > noise
+    # One month can hold a whole outbreak, and one day of a log a whole cluster.
+    towering &= period_days != MONTH and not is_log(reports.panel)
     # An opening total needs less proof, since it is rarely one period's count.
     carried_over = opening & (later > 0) & (rate > 1.5 * highest + 5)
     return (towering & (earlier + later >= 2)) | carried_over

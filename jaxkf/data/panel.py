@@ -1,4 +1,4 @@
-"""Counts for many locations on one regular calendar."""
+"""Counts, shares or rates for many locations on one regular calendar."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -49,29 +49,37 @@ class Treatment(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel:
-    """New counts per period for many locations. NaN means missing.
+    """A value per period for many locations: new counts, or a share or rate. NaN means missing.
+
+    `read` and `simulate` make panels. One that is built by hand needs only `locations`, `dates`
+    and `values`, and `period_days` unless it is daily.
 
     Attributes:
         locations: Names or codes, spelled as in the source.
         dates: The last day of each period, `period_days` apart.
-        values: New counts. A series that starts late or ends early is padded with NaN.
+        values: Shape (location, time). A series that starts late or ends early is padded with NaN.
         period_days: 1 for daily data, 7 for weekly, and 30 for calendar months.
         name: What is counted.
         cumulative: Whether `values` are differences of running totals. If so, a series' first
             value is its total so far, and a value after a gap covers the gap.
-        population: People in each location, NaN where unknown.
+        population: People in each location, NaN where unknown. Shape (location,).
         compartments: Levels on each date, under any of "confirmed", "active", "recovered", "dead".
+            Each has the shape of `values`.
         notes: What was inferred while reading, as sentences.
         treatments: What cleaning changed.
         simulated: Whether the counts are made up.
         vintages: The data as published on each date, oldest first. The panel is the newest.
+            Those of a file are built when they are asked for.
         read_options: The options of `read` that give newer rows the same meaning.
         kind: "count", "share" (0 to 1), "percentage" or "rate". Only counts add up.
         per: The people that a rate refers to, such as 100,000, if that is known.
         ranges: The least and the most that each suppressed value can be, and NaN for exact
-            values. `values` holds a number within the range.
+            values. `values` holds a number within the range. Shape (location, time, 2).
         guesses: Those of `notes` that changed the numbers, such as differencing a total.
         signals: Other series of the same locations, by name, which a model may learn from.
+
+    Raises:
+        InputError: If the shapes disagree, a location is repeated, or the dates are irregular.
     """
 
     locations: tuple[str, ...]
@@ -147,31 +155,18 @@ class Panel:
         """How many values each location has."""
         return np.isfinite(self.values).sum(axis=1)
 
-    @property
-    def lazy_vintages(self) -> Vintages["Panel"]:
-        """`vintages` with their `releases` and `ends`, whatever mapping they were given as."""
-        if isinstance(self.vintages, Vintages):
-            return self.vintages
-        ends = pd.DatetimeIndex([vintage.dates[-1] for vintage in self.vintages.values()])
-        return Vintages(pd.DatetimeIndex(list(self.vintages)), ends, self.vintages.__getitem__)
+    def select(self, locations: Iterable[str]) -> Self:
+        """Keep some locations, in the vintages too.
 
-    def vintage_values(self) -> Float[np.ndarray, "release location time"]:
-        """Every vintage's values as one array, on this panel's locations and dates.
+        Args:
+            locations: Their names, in the order wanted.
 
         Returns:
-            The values in the order of `vintages`, NaN where a release had none.
-        """
-        stacked = np.full((len(self.vintages), *self.values.shape), np.nan)
-        locations = pd.Index(self.locations)
-        for known, vintage in zip(stacked, self.vintages.values(), strict=True):
-            rows = locations.get_indexer(pd.Index(vintage.locations))
-            columns = self.dates.get_indexer(vintage.dates)
-            shared = vintage.values[np.ix_(rows >= 0, columns >= 0)]
-            known[np.ix_(rows[rows >= 0], columns[columns >= 0])] = shared
-        return stacked
+            A panel of these locations on the same dates.
 
-    def select(self, locations: Iterable[str]) -> Self:
-        """The named locations, in the order given."""
+        Raises:
+            InputError: If a name is not among `locations`.
+        """
         wanted = (locations,) if isinstance(locations, str) else tuple(locations)
         row_of = {name: row for row, name in enumerate(self.locations)}
         for name in wanted:
@@ -186,14 +181,25 @@ class Panel:
             population=None if self.population is None else self.population[rows],
             compartments={name: levels[rows] for name, levels in self.compartments.items()},
             treatments=tuple(t for t in self.treatments if t.location in kept),
-            vintages=self.vintages and self.lazy_vintages.map(partial(_select_present, wanted)),
+            vintages=self.vintages and vintages_of(self).map(partial(_select_present, wanted)),
         )
 
     def until(self, date: str | pd.Timestamp) -> Self:
-        """The periods that end on or before `date`, from the newest vintage that ends by then."""
+        """Go back to a date, so that nothing of the time after it is left.
+
+        Args:
+            date: The last day to keep.
+
+        Returns:
+            The periods that end by then. With vintages, their values are those of the newest
+            vintage that ends by then, or else of the oldest.
+
+        Raises:
+            InputError: If the data start later.
+        """
         last = pd.Timestamp(date)
         if self.vintages:
-            vintages = self.lazy_vintages.keep(self.lazy_vintages.ends <= last)
+            vintages = vintages_of(self).keep(vintages_of(self).ends <= last)
             # Later vintages revise the past, so none of their values may be kept.
             known = vintages[max(vintages)] if vintages else self.vintages[min(self.vintages)]
             return replace(
@@ -217,7 +223,11 @@ class Panel:
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """The values that are present, as columns `location, date, value`."""
+        """The panel in long form.
+
+        Returns:
+            The columns `location, date, value`, with a row for each value that is present.
+        """
         rows, columns = np.nonzero(np.isfinite(self.values))
         return pd.DataFrame(
             {
@@ -226,6 +236,35 @@ class Panel:
                 "value": self.values[rows, columns],
             }
         )
+
+
+def is_log(panel: Panel) -> bool:
+    """Whether dates without a row were filled with 0, as for a line list."""
+    return panel.read_options.get("absent") == "zero"
+
+
+def vintages_of(panel: Panel) -> Vintages[Panel]:
+    """A panel's vintages, whose `releases`, `starts` and `ends` are known without building any."""
+    if isinstance(panel.vintages, Vintages):
+        return panel.vintages
+    starts, ends = (
+        pd.DatetimeIndex([v.dates[at] for v in panel.vintages.values()]) for at in (0, -1)
+    )
+    return Vintages(
+        pd.DatetimeIndex(list(panel.vintages)), starts, ends, panel.vintages.__getitem__
+    )
+
+
+def vintage_values(panel: Panel) -> Float[np.ndarray, "release location time"]:
+    """Every vintage's values on the panel's own locations and dates, NaN where it had none."""
+    stacked = np.full((len(panel.vintages), *panel.values.shape), np.nan)
+    locations = pd.Index(panel.locations)
+    for known, vintage in zip(stacked, panel.vintages.values(), strict=True):
+        rows = locations.get_indexer(pd.Index(vintage.locations))
+        columns = panel.dates.get_indexer(vintage.dates)
+        shared = vintage.values[np.ix_(rows >= 0, columns >= 0)]
+        known[np.ix_(rows[rows >= 0], columns[columns >= 0])] = shared
+    return stacked
 
 
 def _select_present(wanted: tuple[str, ...], vintage: Panel) -> Panel:

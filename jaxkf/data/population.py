@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxkf.data import headers
-from jaxkf.data.columns import label_text
-from jaxkf.data.decoding import tidy
-from jaxkf.data.files import Source, load_table
-from jaxkf.data.numerals import holds_numbers, parse_numbers
+from jaxkf.data.cells.headings import ANY_PLACE, COUNTRY, STATE, heading
+from jaxkf.data.cells.labels import label_text, tidy
+from jaxkf.data.cells.numbers import holds_numbers, parse_numbers
+from jaxkf.data.files.loading import Source, load_table
+from jaxkf.data.notes import Notes
 from jaxkf.data.us_states import find_state
 from jaxkf.errors import InputError, choices
 
@@ -30,23 +30,6 @@ def us_fips(name_or_code: str) -> str | None:
     """The two-digit FIPS code of a US state or territory, or "US" for the nation."""
     state = find_state(name_or_code)
     return None if state is None else state.fips
-
-
-def are_us_states(locations: Sequence[str], column: str | None) -> bool:
-    """Whether the locations are evidently US states, and not Georgia, Germany (DE) or zone 12."""
-    states = {name: state for name in locations if (state := find_state(name))}
-    if not column or len(states) < 0.8 * len(locations):
-        return False
-    if headers.place_level(column) not in (None, 2, 3, headers.ANY_PLACE):
-        return False
-    spelled = any(len(name) > 2 and state.name != "Georgia" for name, state in states.items())
-    complete = len(states) == len(locations)
-    named = headers.mentions(column, "state fips jurisdiction")
-    # FIPS codes skip 03, 07, 14 and 43, which a plain numbering of regions would not.
-    many = len(states) >= 20 and not {"3", "03", "7", "07"} & set(locations)
-    padded = column.casefold() == "location" and all(len(name) == 2 for name in locations)
-    hub = padded and all(name.isdigit() or name == "US" for name in locations)
-    return spelled or many or (complete and (named or hub))
 
 
 def given_population(given: Population, locations: Sequence[str], states: bool) -> People:
@@ -73,31 +56,31 @@ def given_population(given: Population, locations: Sequence[str], states: bool) 
 
 def _from_table(table: pd.DataFrame, locations: Sequence[str], states: bool) -> People:
     numeric = [name for name in table.columns if holds_numbers(table[name])]
-    named = [name for name in numeric if headers.is_population(name)]
-    counts = named or [name for name in numeric if not headers.is_descriptive(name)]
+    named = [name for name in numeric if heading(name).population]
+    counts = named or [name for name in numeric if not heading(name).descriptive]
     if len(counts) != 1:
         raise InputError(
             f"Name the column of populations 'population'. {choices('', table.columns)}"
         )
-    people = parse_numbers(table[counts[0]], None, [])
+    people = parse_numbers(table[counts[0]], None, Notes()).values
     if (people < 0).any():
         raise InputError(f"Row {table.index[people < 0][0]} has a negative population.")
     labels = {n: np.asarray(label_text(table[n]), object) for n in table.columns if n != counts[0]}
-    levels = {n: headers.place_level(n) for n in labels if not headers.is_code(n)}
+    levels = {n: heading(n).place for n in labels if not heading(n).code}
     wanted = [_key(name, states) for name in locations]
     matches = []
     for name, entries in labels.items():
         # JHU lists a state's counties beside it; the state's own row leaves the county blank.
         own = np.isfinite(people) & (people > 0)
         level = levels.get(name) or 0
-        finer = [n for n, other in levels.items() if level < (other or 0) < headers.ANY_PLACE]
+        finer = [n for n, other in levels.items() if level < (other or 0) < ANY_PLACE]
         depth = sum((labels[n] != "" for n in finer), np.zeros(len(table), dtype=int))
         keys = [_key(entry, states) for entry in entries[own]]
         rows = pd.DataFrame({"key": keys, "depth": depth[own], "people": people[own]})
         rows = rows[rows["depth"] == rows.groupby("key")["depth"].transform("min")]
         rows = rows.drop_duplicates().drop_duplicates("key", keep=False)
         found = rows.set_index("key")["people"].reindex(wanted).to_numpy()
-        matches.append((np.isfinite(found).sum(), level == (3 if states else 1), found))
+        matches.append((np.isfinite(found).sum(), level == (STATE if states else COUNTRY), found))
     # The column that names most locations comes first, so that Georgia follows its neighbours.
     best = np.full(len(locations), np.nan)
     for *_, found in sorted(matches, key=lambda match: match[:2], reverse=True):

@@ -3,19 +3,31 @@
 import datetime as dt
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxkf.data.cells.dates import parse_day
 from jaxkf.data.dataset import Dataset
-from jaxkf.data.dates import parse_day
-from jaxkf.data.files import Source
-from jaxkf.data.options import ReadOptions
-from jaxkf.data.panel import Panel
-from jaxkf.data.places import match_locations
-from jaxkf.data.population import Population, are_us_states, given_population, us_population
+from jaxkf.data.files.loading import Source
+from jaxkf.data.notes import Notes
+from jaxkf.data.panel import UPPER_BOUNDS, Panel
+from jaxkf.data.population import Population, given_population, us_population
 from jaxkf.data.sources import fetch
+from jaxkf.data.tables.assembly import Assembly
+from jaxkf.data.tables.naming import are_us_states, match_locations
+from jaxkf.data.tables.options import ReadOptions
 from jaxkf.errors import InputError
+
+_KIND_SPELLINGS = {
+    "percent": "percentage",
+    "proportion": "share",
+    "cumulative": "running-total",
+    "total": "running-total",
+    "running total": "running-total",
+    "running_total": "running-total",
+}
 
 
 def read(
@@ -27,45 +39,79 @@ def read(
     locations: str | Iterable[str] | None = None,
     until: str | dt.date | None = None,
     cumulative: bool | None = None,
+    kind: str | None = None,
+    absent: str | None = None,
+    restarts: str | dt.date | Iterable[str | dt.date] | None = None,
+    line_list: bool = False,
+    report_column: str | None = None,
+    reports: str | None = None,
     population: Population | None = None,
     active: Source | None = None,
     recovered: Source | None = None,
     dead: Source | None = None,
     where: Mapping[str, object] | None = None,
+    by: str | Iterable[str] | None = None,
     sum_over: str | Iterable[str] | None = None,
     date_format: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Panel:
-    """Read new counts per period as the source gives them, before any cleaning.
+    """Read a value for each location and period as the source gives it, before any cleaning.
 
-    Options are needed only where the source leaves something open, and then an `InputError`
-    lists the candidates. What was inferred is in the panel's `notes`.
+    The table's layout, its columns' roles and its kind of measure are inferred from its headings
+    and its cells. Running totals are differenced, line lists are counted, and reports by delay
+    become vintages. Options are needed only where the source leaves something open.
 
     Args:
         source: A CSV, TSV, Parquet or Excel file, long or wide and perhaps compressed; a pandas
             DataFrame or Series; or "nyt-states", "jhu-global", "jhu-us", "italy-regions" or
             "flusight".
-        value: The column of counts, or the rows' name for them in a table of several measures.
+        value: The column of values, or the rows' name for them in a table of several measures.
         date_column: The column of dates.
-        location_column: The column of locations. Finer places are summed into them.
-        locations: The locations to keep.
-        until: The last date to read. Later rows have no effect.
+        location_column: The column of locations. Counts of finer places are summed into them.
+        locations: The locations to keep. A fault in another location's rows is passed over.
+        until: The last date to read. Later rows and releases have no effect.
         cumulative: Whether the counts are running totals.
+        kind: "count", "running-total", "share" (0 to 1), "percentage" or "rate". Only counts are
+            ever summed or differenced.
+        absent: What a date without a row means, "zero" or "missing".
+        restarts: The dates on which running totals start again from 0, or "none".
+        line_list: Whether each row is a case, or with `value`, a batch of cases.
+        report_column: The column that says when each row was published or each case reported.
+        reports: Whether a date's later reports are "additions" or its "totals" so far.
         population: A number, a mapping from location to number, or a table. US states need none.
         active: A column or another source with the people now infected.
         recovered: A column or another source with the recoveries.
         dead: A column or another source with the deaths.
         where: Keep only rows with these entries, as {column: entry}.
-        sum_over: Columns, such as an age group, whose rows are added up.
-        date_format: "day-first", "month-first", "mmwr-weeks", "iso-weeks" or a strptime pattern.
+        by: Columns, such as an age group, whose entries each get a series in each location,
+            named as in "North, 60+".
+        sum_over: Columns whose rows are added up. A total among them is never added to its parts.
+        date_format: "day-first", "month-first", "mmwr-weeks", "iso-weeks", "months" or a
+            strptime pattern.
         decimal: The mark that starts decimals, "." or ",".
         encoding: The file's encoding.
         sheet: The sheet of a workbook.
+
+    Returns:
+        The panel, with its locations in alphabetical order or as asked for. Its `notes` say what
+        was inferred, and its `guesses` are those of them that changed the numbers.
+
+    Raises:
+        InputError: If the source cannot be read, or could be read in two ways. The message names
+            the cause, and the option that settles it.
     """
-    if decimal not in (None, ".", ","):
-        raise InputError(f"--decimal takes . or , but not {decimal!r}.")
+    kind = _KIND_SPELLINGS.get(kind or "", kind)
+    _check_choice("--kind", kind, (*UPPER_BOUNDS, "running-total"))
+    _check_choice("--absent", absent, ("zero", "missing"))
+    _check_choice("--reports", reports, ("additions", "totals"))
+    _check_choice("--decimal", decimal, (".", ","))
+    if kind == "running-total":
+        if cumulative is False:
+            raise InputError("--kind running-total and --incident contradict each other. Keep one.")
+        kind, cumulative = "count", True
+    days = [parse_day(day, "--restart") for day in _names(restarts) if day != "none"]
     options = ReadOptions(
         value=value,
         date_column=date_column,
@@ -73,86 +119,115 @@ def read(
         locations=_names(locations),
         until=None if until is None else parse_day(until, "--until"),
         cumulative=cumulative,
+        kind=kind,  # type: ignore[arg-type]
+        absent=absent,
+        restarts=None if restarts is None else tuple(days),
+        line_list=line_list,
+        report_column=report_column,
+        reports=reports,
         where=where or {},
+        by=_names(by),
         sum_over=_names(sum_over),
         date_format=date_format,
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
     )
-    notes: list[str] = []
+    notes = Notes()
     dataset = Dataset(source, options, notes)
-    compartments = {"active": active, "recovered": recovered, "dead": dead}
-    panel = dataset.panel(compartments)
-    states = are_us_states(panel.locations, dataset.location_column)
-    panel = _with_population(panel, _population(dataset, panel, population, states))
+    series, given = dataset.series, {"active": active, "recovered": recovered, "dead": dead}
+    columns = {role: dataset.measure_name(other) for role, other in given.items()}
+    settled = {
+        name: choice for name, choice in (_settled(dataset) | columns).items() if choice is not None
+    }
+    panel = Assembly(
+        series, dataset.compartments(given), _population(dataset, population), settled
+    ).panel()
     if options.locations:
-        panel = panel.select(match_locations(options.locations, panel.locations))
-    if panel.population is not None and (unknown := np.isnan(panel.population)).any():
-        example = panel.locations[unknown.argmax()]
-        notes.append(f"{unknown.sum()} location(s) have no population, such as {example!r}.")
+        places = [series.places[at] for at in pd.Index(series.names).get_indexer(panel.locations)]
+        panel = panel.select(match_locations(options.locations, panel.locations, places))
     if not panel.observations.any():
         raise InputError(f"{panel.name!r} has no counts here. Try another --value or --location.")
-    notes.append(
-        f"Read {len(panel.locations)} location(s) and {len(panel.dates)} {panel.unit}(s) of "
-        f"{'daily' if panel.period_days == 1 else 'weekly'} data, from "
-        f"{panel.dates[0]:%Y-%m-%d} to {panel.dates[-1]:%Y-%m-%d}."
+    _describe(panel, series.measure.evidence, notes)
+    return replace(
+        panel, notes=tuple(dict.fromkeys(notes)), guesses=tuple(dict.fromkeys(notes.guesses))
     )
-    columns = {
-        role: dataset.measures.find(s) for role, s in compartments.items() if isinstance(s, str)
-    }
-    settled = {
-        "value": panel.name if dataset.named else dataset.value,
-        "location_column": dataset.location_column
-        if dataset.location_column != "location"
-        else None,
-        "cumulative": panel.cumulative,
-        "where": {name: str(entry) for name, entry in options.where.items()} or None,
-        "sum_over": options.sum_over or None,
-        "date_column": date_column,
-        "date_format": date_format,
-        "decimal": decimal,
-        **columns,
-    }
-    read_options = {name: choice for name, choice in settled.items() if choice is not None}
-    return replace(panel, notes=tuple(dict.fromkeys(notes)), read_options=read_options)
 
 
-def _names(names: str | Iterable[str] | None) -> tuple[str, ...]:
+def _check_choice(option: str, choice: str | None, allowed: tuple[str, ...]) -> None:
+    if choice is not None and choice not in allowed:
+        raise InputError(f"{option} takes {' or '.join(allowed)} but not {choice!r}.")
+
+
+def _names(names: object) -> tuple[str, ...]:
     if names is None:
         return ()
-    single = isinstance(names, str) or not isinstance(names, Iterable)
-    return (str(names),) if single else tuple(map(str, names))
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return (str(names),)
+    return tuple(map(str, names))
 
 
-def _population(
-    dataset: Dataset, panel: Panel, given: Population | None, states: bool
-) -> pd.Series | None:
+def _settled(dataset: Dataset) -> dict[str, Any]:
+    """The options that give a few newer rows the meaning that the whole table had."""
+    options, schema, series = dataset.options, dataset.schema, dataset.series
+    measure, column = series.measure, schema.places.column
+    by_delay = series.releases is not None and not schema.line_list
+    weeks = series.date_format if series.date_format.endswith("-weeks") else None
+    restarts = [f"{day:%Y-%m-%d}" for day in series.dates[list(series.restarts)]]
+    return {
+        "value": measure.name if measure.column else None,
+        "location_column": None if column == "location" else column,
+        "cumulative": series.cumulative,
+        "kind": measure.kind,
+        "absent": "zero" if series.zero_filled else "missing",
+        "restarts": restarts or ([] if options.restarts == () else None),
+        "line_list": schema.line_list or None,
+        "report_column": options.report_column,
+        "reports": ("additions" if series.additions else options.reports) if by_delay else None,
+        "where": {name: str(entry) for name, entry in options.where.items()} or None,
+        "by": list(options.by) or None,
+        "sum_over": list(options.sum_over) or None,
+        "date_column": options.date_column,
+        "date_format": options.date_format or weeks,
+        "decimal": options.decimal,
+    }
+
+
+def _population(dataset: Dataset, given: Population | None) -> pd.Series | None:
     """Populations as given, else the source's own, else the census for US states."""
-    names = list(dict.fromkeys(n for p in (panel, *panel.vintages.values()) for n in p.locations))
-    people = pd.Series(np.nan, index=names)
+    names, notes = list(dataset.series.names), dataset.notes
+    states = are_us_states(names, dataset.schema.places)
+    people = pd.Series(np.nan, index=pd.Index(names, dtype=object))
     if given is not None:
         people[:] = given_population(given, names, states)
     elif dataset.named and dataset.named.population:
         try:
-            people[:] = given_population(
-                fetch(dataset.named.population, dataset.notes), names, states
-            )
+            people[:] = given_population(fetch(dataset.named.population, notes), names, states)
         except InputError as error:
-            dataset.notes.append(f"The source's populations were not read. {error}")
-    elif (own := dataset.population()) is not None:
-        people = own.reindex(names)
+            notes.append(f"The source's populations were not read. {error}")
+    elif dataset.series.population is not None:
+        notes.append(f"Populations come from {dataset.schema.population!r}.")
+        people[:] = dataset.series.population
     if states and people.isna().any():
-        dataset.notes.append("The locations are US states, with populations from the 2020 Census.")
+        notes.append("The locations are US states, with populations from the 2020 Census.")
         people = people.fillna(pd.Series([us_population(n) for n in names], names, dtype=float))
     return people if people.notna().any() else None
 
 
-def _with_population(panel: Panel, people: pd.Series | None) -> Panel:
-    if people is None:
-        return panel
-    return replace(
-        panel,
-        population=people.reindex(list(panel.locations)).to_numpy(copy=True),
-        vintages={day: _with_population(old, people) for day, old in panel.vintages.items()},
+def _describe(panel: Panel, evidence: str, notes: Notes) -> None:
+    if panel.kind != "count":
+        per = f" per {panel.per:,.0f}" if panel.per else ""
+        notes.append(f"The values are {panel.kind}s{per}: {evidence}. If wrong, use --kind.")
+    if panel.population is not None and (unknown := np.isnan(panel.population)).any():
+        example = panel.locations[unknown.argmax()]
+        notes.append(f"{unknown.sum()} location(s) have no population, such as {example!r}.")
+    if panel.vintages:
+        notes.append(
+            f"The file has {len(panel.vintages)} vintage(s); the newest is of "
+            f"{max(panel.vintages):%Y-%m-%d}."
+        )
+    period = "daily" if panel.period_days == 1 else f"{panel.unit}ly"
+    notes.append(
+        f"Read {len(panel.locations)} location(s) and {len(panel.dates)} {panel.unit}(s) of "
+        f"{period} data, from {panel.dates[0]:%Y-%m-%d} to {panel.dates[-1]:%Y-%m-%d}."
     )

@@ -6,7 +6,7 @@ from functools import cached_property, reduce
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxkf.data.panel import Panel
+from jaxkf.data.panel import MONTH, Panel, is_log
 
 Grid = Float[np.ndarray, "location time"]
 Mask = Bool[np.ndarray, "location time"]
@@ -20,6 +20,7 @@ _TRICKLE_SHARE = 0.15  # Of the week's largest report.
 _SURPRISE = 8.0
 # Weekly counts move more between periods, so a zero needs neighbours this large to be doubted.
 _BUSY_WEEK = 20.0
+_SPARSE_RATE = 3.0  # Cases a day, below which clusters and runs of zeros are usual.
 
 
 @dataclass(frozen=True)
@@ -37,17 +38,22 @@ class Reports:
         return np.where(self.seen, np.maximum(self.panel.values, 0), 0)
 
     @cached_property
+    def suppressed(self) -> Mask:
+        ranges = self.panel.ranges
+        return np.zeros_like(self.seen) if ranges is None else np.isfinite(ranges[..., 0])
+
+    @cached_property
     def quiet(self) -> Mask:
         """The periods with nothing or next to nothing."""
         values = self.panel.values
-        if self.panel.period_days > 1:
+        if self.panel.period_days > 1 or is_log(self.panel):
             return values == 0
         total = _usual(_trailing_sum(self.counts, 7))
         peak = _usual(reduce(np.maximum, (_delayed(self.counts, lag) for lag in range(7))))
         # Where a few large reports make up the week, the trickle between them is not a day's count.
         batched = (peak >= total / 3) & (peak >= _BUSY_WEEK)
         limit = np.where(batched, _TRICKLE_SHARE * peak, _STRAGGLER_SHARE * total / 7)
-        return (values >= 0) & (values <= limit)
+        return (values >= 0) & (values <= limit) & ~self.suppressed
 
     @cached_property
     def at(self) -> tuple[Int[np.ndarray, " report"], ...]:
@@ -66,7 +72,7 @@ class Reports:
     @cached_property
     def recent_rate(self) -> PerReport:
         """The mean count over the four weeks that end with each report."""
-        window = 28 // self.panel.period_days
+        window = max(28 // self.panel.period_days, 1)
         elapsed = self.at[1] + 1 - self.seen.argmax(axis=1)[self.at[0]]
         return _trailing_sum(self.counts, window)[self.at] / np.minimum(elapsed, window)
 
@@ -109,6 +115,8 @@ def covered(reports: Reports) -> Mask:
 
 def awaited(reports: Reports, silent: Mask) -> Mask:
     """The quiet periods after a location's last report whose counts are still to come."""
+    if is_log(reports.panel):
+        return np.zeros_like(silent)
     rows, columns = reports.at
     last = np.isnan(reports.neighbour(columns, 1))
     rows, columns, size = rows[last], columns[last], reports.size[last]
@@ -120,6 +128,7 @@ def awaited(reports: Reports, silent: Mask) -> Mask:
     else:
         habit = (columns >= 6) & silent[rows, np.maximum(columns - 6, 0)] & (length < 14)
         late = habit | (rate * np.minimum(length, 3) >= _SURPRISE)
+        late &= ~_is_sparse(reports)[last]
     waiting = np.zeros((len(trailing), 1), dtype=bool)
     waiting[rows, 0] = late & (length * reports.panel.period_days <= LONGEST_SILENCE_DAYS)
     return trailing & waiting
@@ -129,7 +138,16 @@ def _closes_silence(reports: Reports) -> Bool[np.ndarray, " report"]:
     """Whether the zeros before each report are days without a report rather than real zeros."""
     size, span = np.abs(reports.size), reports.span
     before = reports.neighbour(reports.recent_rate, -1)
-    brief = span * reports.panel.period_days <= LONGEST_SILENCE_DAYS
+    # A silent month is the shortest silence that monthly data can show.
+    brief = span * reports.panel.period_days <= max(
+        LONGEST_SILENCE_DAYS, 2 * reports.panel.period_days
+    )
+    if is_log(reports.panel):
+        return np.zeros_like(brief)
+    if reports.panel.period_days == MONTH:
+        # A seasonal disease has empty months, so the report must also be large enough for two.
+        usual = reports.neighbour(size, -1)
+        return brief & (usual >= _BUSY_WEEK) & (size >= 1.5 * usual)
     if reports.panel.period_days > 1:
         return brief & (np.minimum(reports.neighbour(size, -1), size) >= _BUSY_WEEK)
     # Spread at random over `span` days, all of `size` land on the last with chance span^-size.
@@ -138,7 +156,17 @@ def _closes_silence(reports: Reports) -> Bool[np.ndarray, " report"]:
     active = before * (span - 1) >= 2
     busy = np.minimum(before, reports.neighbour(size, -1)) >= _SURPRISE
     caught_up = (before >= 1) & (size >= 0.25 * before * span)
-    return (span > 1) & np.where(brief, (bunched & active) | busy, caught_up)
+    return (span > 1) & np.where(brief, (bunched & active) | busy, caught_up) & ~_is_sparse(reports)
+
+
+def _is_sparse(reports: Reports) -> Bool[np.ndarray, " report"]:
+    """Whether each report is among small clusters of new counts, on no regular weekdays."""
+    day = reports.at[1]
+    gaps = [day - reports.neighbour(day, offset) for offset in (-4, -3, -2, -1, 1, 2, 3, 4)]
+    weekly = sum(np.isin(np.abs(gap), (7, 14)) for gap in gaps) >= 2
+    weekly |= (reports.span == 7) | (reports.neighbour(reports.span, 1) == 7)
+    rate = np.fmin(reports.recent_rate, reports.neighbour(reports.recent_rate, -1))
+    return (rate < _SPARSE_RATE) & ~weekly & (not reports.panel.cumulative)
 
 
 def _makes_up_for_gap(reports: Reports) -> Bool[np.ndarray, " report"]:

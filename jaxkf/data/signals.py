@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import pandas as pd
 
-from jaxkf.data.panel import Panel
+from jaxkf.data.panel import Panel, vintages_of
 from jaxkf.data.us_states import find_state
 from jaxkf.errors import InputError
 
@@ -29,13 +30,13 @@ def matched(signal: Panel, name: str, panel: Panel) -> Panel:
             f"The signal {name} has locations such as {signal.locations[0]!r}, and the data such "
             f"as {panel.locations[0]!r}. Read both by the same column of locations."
         )
+    return _respelled(renamed, signal) if renamed else signal
 
-    def respelled(part: Panel) -> Panel:
-        vintages = {day: respelled(vintage) for day, vintage in part.vintages.items()}
-        locations = tuple(renamed.get(location, location) for location in part.locations)
-        return replace(part, locations=locations, vintages=vintages)
 
-    return respelled(signal) if renamed else signal
+def _respelled(renamed: Mapping[str, str], signal: Panel) -> Panel:
+    vintages = signal.vintages and vintages_of(signal).map(partial(_respelled, renamed))
+    locations = tuple(renamed.get(location, location) for location in signal.locations)
+    return replace(signal, locations=locations, vintages=vintages)
 
 
 def with_newest(panel: Panel, signals: Mapping[str, Panel]) -> Panel:

@@ -17,12 +17,22 @@ def simulate(
 ) -> Panel:
     """Daily counts with waves, a weekday pattern and overdispersed noise.
 
+    Each location's mean is its population times a sum of waves about 150 days apart, times a
+    weekday effect and a slow random drift. Counts are negative binomial around it.
+
     Args:
         locations: How many, named "Simland 01" and so on.
         days: The length of each series.
         seed: The same seed gives the same panel.
         artefacts: Whether some locations get a silent holiday, a backlog, a negative
             revision or a move to weekly reports.
+
+    Returns:
+        A panel of shape (locations, days) from 3 January 2021, with populations, marked
+        `simulated`.
+
+    Raises:
+        InputError: If `locations` or `days` is below 1.
     """
     if locations < 1 or days < 1:
         raise InputError(f"Simulate at least 1 location and 1 day, not {locations} and {days}.")

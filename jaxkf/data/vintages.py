@@ -16,12 +16,15 @@ class Vintages(Mapping[pd.Timestamp, Edition], Generic[Edition]):
 
     Attributes:
         releases: The date of each release.
+        starts: The first period that each release vouches for. Where releases are windows of
+            recent periods, the values before it were carried forward.
         ends: The last period of each release.
         build: Makes a release, given its date.
         steps: What is done to each release once it is built, in order.
     """
 
     releases: pd.DatetimeIndex
+    starts: pd.DatetimeIndex
     ends: pd.DatetimeIndex
     build: Callable[[pd.Timestamp], Edition]
     steps: tuple[Callable[[Edition], Edition], ...] = ()
@@ -55,4 +58,5 @@ class Vintages(Mapping[pd.Timestamp, Edition], Generic[Edition]):
 
     def keep(self, wanted: np.ndarray) -> Self:
         """The releases where `wanted` is true."""
-        return replace(self, releases=self.releases[wanted], ends=self.ends[wanted])
+        releases, starts, ends = self.releases[wanted], self.starts[wanted], self.ends[wanted]
+        return replace(self, releases=releases, starts=starts, ends=ends)

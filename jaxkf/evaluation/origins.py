@@ -1,12 +1,12 @@
 """The dates that a backtest forecasts from, and the data known on each."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import pandas as pd
 
-from jaxkf.data.panel import Panel
+from jaxkf.data.panel import Panel, vintages_of
 from jaxkf.data.totals import SATURDAY
+from jaxkf.data.vintages import Vintages
 from jaxkf.errors import InputError
 
 DEFAULT_ORIGINS = 20
@@ -30,9 +30,10 @@ def rolling_origins(
     if first is not None and last is not None and first > last:
         raise InputError(f"--from {first:%Y-%m-%d} is after --to {last:%Y-%m-%d}. Swap them.")
     if panel.vintages:
-        known = {vintage.dates[-1]: day for day, vintage in panel.vintages.items()}
+        vintages = vintages_of(panel)
+        known = dict(zip(vintages.ends, vintages.releases, strict=True))
         dates = _between(pd.DatetimeIndex(sorted(known)), first, last)
-        return {date: _as_published(panel, known[date]) for date in dates}
+        return {date: _as_published(vintages, known[date]) for date in dates}
     saturdays = weekly and panel.period_days == 1
     periods = panel.dates[panel.dates.day_of_week == SATURDAY] if saturdays else panel.dates
     stride = 7 if panel.period_days == 1 and not saturdays else 1
@@ -40,28 +41,9 @@ def rolling_origins(
     return {date: panel.until(date) for date in dates}
 
 
-def _as_published(panel: Panel, day: pd.Timestamp) -> Panel:
+def _as_published(vintages: Vintages[Panel], day: pd.Timestamp) -> Panel:
     """One vintage, with itself and those before it as its own vintages."""
-    return replace(panel.vintages[day], vintages=_Earlier(panel.vintages, day))
-
-
-@dataclass(frozen=True, eq=False)
-class _Earlier(Mapping[pd.Timestamp, Panel]):
-    """The vintages up to a day, as a view: copies for every origin would fill the memory."""
-
-    vintages: Mapping[pd.Timestamp, Panel]
-    last: pd.Timestamp
-
-    def __getitem__(self, day: pd.Timestamp) -> Panel:
-        if day > self.last:
-            raise KeyError(day)
-        return self.vintages[day]
-
-    def __iter__(self) -> Iterator[pd.Timestamp]:
-        return (day for day in self.vintages if day <= self.last)
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
+    return replace(vintages[day], vintages=vintages.keep(vintages.releases <= day))
 
 
 def _plain_origins(

@@ -6,9 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxkf.data import periods
-from jaxkf.data.dates import parse_dates
+from jaxkf.data.cells.dates import parse_dates
+from jaxkf.data.notes import Notes
 from jaxkf.data.reader import read
+from jaxkf.data.tables import calendar
 from jaxkf.errors import InputError
 from tests.data.samples import DATES, assert_sample, long_frame
 
@@ -57,12 +58,12 @@ def test_typed_and_numbered_dates():
 def test_any_month_of_days_round_trips(start, pattern):
     days = pd.date_range(start, periods=31)
     cells = pd.Series([day.strftime(pattern) for day in days], name="date")
-    assert list(pd.DatetimeIndex(parse_dates(cells, None, []))) == list(days)
+    assert list(pd.DatetimeIndex(parse_dates(cells, None, Notes()).days)) == list(days)
 
 
 def test_month_names_in_other_languages():
     cells = pd.Series(["mardi 2 février 2021", "3. März 2021", "4 de agosto de 2021"], name="date")
-    assert list(map(str, parse_dates(cells, None, []))) == [
+    assert list(map(str, parse_dates(cells, None, Notes()).days)) == [
         "2021-02-02",
         "2021-03-03",
         "2021-08-04",
@@ -72,7 +73,7 @@ def test_month_names_in_other_languages():
 def test_an_order_settled_only_by_the_calendar_is_reported():
     panel = read(series([f"0{day}/03/2021" for day in range(1, 9)]))
     assert panel.dates[0] == pd.Timestamp("2021-03-01")
-    assert "ambiguous" in panel.notes[0]
+    assert "ambiguous" in " ".join(panel.notes)
 
 
 def test_truly_ambiguous_dates_are_refused():
@@ -81,8 +82,7 @@ def test_truly_ambiguous_dates_are_refused():
         read(frame)
     assert read(frame, date_format="day-first").dates[-1] == pd.Timestamp("2021-01-08")
     assert read(frame, date_format="%d/%m/%Y").dates[-1] == pd.Timestamp("2021-01-08")
-    with pytest.raises(InputError, match="only daily and weekly"):
-        read(frame, date_format="month-first")
+    assert read(frame, date_format="month-first").dates[-1] == pd.Timestamp("2021-08-31")
 
 
 def test_one_column_has_one_format():
@@ -125,7 +125,7 @@ def test_a_mistyped_year_is_refused(typo):
 
 
 def test_too_large_a_panel_is_refused(monkeypatch):
-    monkeypatch.setattr(periods, "MOST_CELLS", 59)
+    monkeypatch.setattr(calendar, "MOST_CELLS", 59)
     with pytest.raises(InputError, match="limit of 59"):
         read(long_frame())
 

@@ -11,8 +11,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxkf.data import files
-from jaxkf.data.numerals import parse_numbers
+from jaxkf.data.cells.numbers import parse_numbers
+from jaxkf.data.files import loading
+from jaxkf.data.notes import Notes
 from jaxkf.data.reader import read
 from jaxkf.errors import InputError
 from tests.data.samples import COUNTS, DATES, NAMES, assert_sample, long_frame, save
@@ -112,15 +113,15 @@ def test_a_workbook_with_two_tables_needs_a_sheet(tmp_path):
         (HEADER, "no rows"),
         (BODY, "no header"),
         (TEXT + "2021-02-14,Nordmark,12²\n", "not a count"),
-        ("date,cases\n2021-01-01,5%\n", "Row 2 has '5%'"),
+        (TEXT + "2021-02-14,Nordmark,5%\n", "Row 62 has '5%'"),
         ("<html><body>Not found</body></html>", "not a table"),
         (gzip.compress(TEXT.encode())[:-30], "damaged"),
         (b"PAR1 and no more", "damaged"),
         (TEXT + "2021-02-14,Nordmark,1,234\n", "Line 62 has more fields"),
         (TEXT + '2021-02-14,"Nordmark,5\n', "quotation mark"),
-        (TEXT + "2021-02-14,Nordmark,<5\n", "Row 62 has '<5' in column 'cases'"),
+        (TEXT + "2021-02-14,Nordmark,>5\n", "Row 62 has '>5' in column 'cases'"),
         (TEXT + "2021-02-14,Nordmark,inf\n", "not a count"),
-        (TEXT + ",Nordmark,5\n", "Row 62 .* not a date"),
+        (TEXT + "2021-02-31,Nordmark,5\n", "Row 62 .* not a date"),
         (TEXT + "2021-02-14,,5\n", "Row 62 has no location"),
         (FRAME.assign(deaths=1).to_csv(index=False)[:-6], "Line 61 stops short"),
         ("date,cases,cases\n2021-01-01,1,2\n", "Two columns"),
@@ -141,7 +142,7 @@ def test_missing_file_and_folder(tmp_path):
 
 def test_the_size_limit_counts_decompressed_bytes(tmp_path, monkeypatch):
     packed = gzip.compress(TEXT.encode())
-    monkeypatch.setattr(files, "MOST_BYTES", len(packed) + 1)
+    monkeypatch.setattr(loading, "MOST_BYTES", len(packed) + 1)
     with pytest.raises(InputError, match="limit"):
         read(save(tmp_path, packed))
 
@@ -149,14 +150,16 @@ def test_the_size_limit_counts_decompressed_bytes(tmp_path, monkeypatch):
 def test_a_point_that_could_mean_either_is_refused():
     cells = pd.Series(["1.234", "2.500"], name="cases")
     with pytest.raises(InputError, match="--decimal"):
-        parse_numbers(cells, None, [])
-    assert list(parse_numbers(cells, ",", [])) == [1234, 2500]
-    assert list(parse_numbers(cells, ".", [])) == [1.234, 2.5]
+        parse_numbers(cells, None, Notes())
+    assert list(parse_numbers(cells, ",", Notes()).values) == [1234, 2500]
+    assert list(parse_numbers(cells, ".", Notes()).values) == [1.234, 2.5]
 
 
 def test_signs_and_missing_values():
     cells = pd.Series(["−5", "(5)", "5-", "1e3", "NA", "", "-"], name="cases")
-    np.testing.assert_array_equal(parse_numbers(cells, None, []), [-5, -5, -5, 1e3, *[np.nan] * 3])
+    np.testing.assert_array_equal(
+        parse_numbers(cells, None, Notes()).values, [-5, -5, -5, 1e3, *[np.nan] * 3]
+    )
 
 
 @given(
@@ -165,7 +168,9 @@ def test_signs_and_missing_values():
 def test_numbers_round_trip_in_any_convention(hundredths, marks):
     swap = str.maketrans(",.", marks)
     cells = pd.Series([f"{n / 100:,.2f}".translate(swap) for n in hundredths], name="cases")
-    np.testing.assert_allclose(parse_numbers(cells, None, []), np.array(hundredths) / 100)
+    np.testing.assert_allclose(
+        parse_numbers(cells, None, Notes()).values, np.array(hundredths) / 100
+    )
 
 
 @given(st.integers(0, len(TEXT) - 1), st.binary(min_size=1, max_size=4))

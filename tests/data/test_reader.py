@@ -68,11 +68,11 @@ def test_running_totals_become_new_counts():
     ("values", "name", "cumulative"),
     [
         ([0, 0, 1, 1, 1, 2, 2, 2, 3, 3], "deaths", True),
-        ([10, 20, 35, 50, 48, 70, 90, 120], "cases", True),
+        ([10, 20, 35, 50, 48, *range(70, 200, 13)], "cases", True),
         ([7] * 30, "cases", False),
         ([0, 0, 0, 0, 0, 0, 700] * 4, "cases", False),
         ([1, 2, 4, 8, 16, 32, 64, 128], "new_cases", False),
-        ([1, 2, 4, 8, 16, 32, 64, 128], "New York", True),
+        (2 ** np.arange(14), "New York", True),
         ([100, 130, 126], "cumulative", True),
         ([9, 4, 8, 3, 7, 5, 9], "total admissions", False),
     ],
@@ -133,8 +133,7 @@ def test_repeated_rows_name_the_column_that_tells_them_apart():
 
 def test_a_total_is_not_added_to_its_parts():
     frame = pd.concat([long_frame().assign(age=age) for age in ("young", "old", "All")])
-    with pytest.raises(InputError, match="count twice"):
-        read(frame, sum_over="age")
+    assert_sample(read(frame, sum_over="age"))
 
 
 def test_provinces_are_summed_and_it_is_said():

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from jaxkf.data.panel import Kind
+
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
@@ -16,6 +18,13 @@ class ReadOptions:
     locations: tuple[str, ...] = ()
     until: pd.Timestamp | None = None
     cumulative: bool | None = None
+    kind: Kind | None = None
+    absent: str | None = None
+    restarts: tuple[pd.Timestamp, ...] | None = None
+    line_list: bool = False
+    report_column: str | None = None
+    reports: str | None = None
+    by: tuple[str, ...] = ()
     where: Mapping[str, object] = field(default_factory=dict)
     sum_over: tuple[str, ...] = ()
     date_format: str | None = None

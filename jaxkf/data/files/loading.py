@@ -13,8 +13,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxkf.data.decoding import decode, tidy
-from jaxkf.data.text_tables import find_header, name_columns, split_text
+from jaxkf.data.cells.labels import tidy
+from jaxkf.data.files.decoding import as_utf8
+from jaxkf.data.files.delimited import find_header, name_columns, split_text
 from jaxkf.errors import InputError, choices
 
 MOST_BYTES = 500_000_000
@@ -66,11 +67,11 @@ def _read_bytes(source: str | os.PathLike[str]) -> bytes:
 
 
 def _read_limited(file: Any) -> bytes:
-    blocks, size = [], 0
+    content = io.BytesIO()
     while block := file.read(1 << 22):
-        _check_size(size := size + len(block))
-        blocks.append(block)
-    return b"".join(blocks)
+        _check_size(content.tell() + len(block))
+        content.write(block)
+    return content.getvalue()
 
 
 def _check_size(size: int) -> None:
@@ -96,7 +97,7 @@ def _from_bytes(
         return _from_parquet(content)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("This is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    return split_text(decode(content, encoding, notes), notes)
+    return split_text(as_utf8(content, encoding, notes), notes)
 
 
 def _unpack(content: bytes) -> tuple[bytes, bool]:

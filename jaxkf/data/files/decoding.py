@@ -2,7 +2,6 @@
 
 import codecs
 import re
-import unicodedata
 
 from jaxkf.errors import InputError
 
@@ -16,11 +15,14 @@ _MARKS = (
 _CODE_PAGES = ("cp1251", "cp1253", "cp1255", "cp1256", "cp874", "gb18030", "big5", "cp932", "cp949")
 
 
-def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    """The text of a file. A code page that had to be guessed is named in `notes`."""
+def as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    """The text of a file, in UTF-8. A code page that had to be guessed is named in `notes`."""
     encoding = encoding or _marked_encoding(content)
     try:
-        return content.decode(encoding or "utf-8").removeprefix("\ufeff")
+        if encoding is None:
+            content.decode()  # Only a check: a large file is not kept twice.
+            return content
+        return content.decode(encoding).removeprefix("\ufeff").encode(errors="replace")
     except LookupError:
         raise InputError(f"No encoding is called {encoding!r}. Try utf-8 or cp1252.") from None
     except UnicodeError as error:
@@ -40,13 +42,7 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
         )
     guess = _guess_code_page(content)
     notes.append(f"The file is not UTF-8; read as {guess}. If names look wrong, use --encoding.")
-    return decode(content, guess, notes)
-
-
-def tidy(text: object) -> str:
-    """A name with its accents composed, and single plain spaces between its words."""
-    plain = re.sub("\x1b\\[[0-9;]*m|[\ufeff\u200b\x00]", "", str(text))
-    return " ".join(unicodedata.normalize("NFC", plain).split())
+    return as_utf8(content, guess, notes)
 
 
 def _marked_encoding(content: bytes) -> str | None:

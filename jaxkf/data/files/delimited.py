@@ -4,56 +4,42 @@ import csv
 import io
 import re
 from collections import Counter
+from functools import partial
 from itertools import islice
 
 import numpy as np
 import pandas as pd
 
-from jaxkf.data.dates import looks_like_date
-from jaxkf.data.decoding import tidy
-from jaxkf.data.headers import is_known
+from jaxkf.data.cells.dates import looks_like_date
+from jaxkf.data.cells.headings import heading
+from jaxkf.data.cells.labels import tidy
 from jaxkf.errors import InputError
 
 MOST_COLUMNS = 40_000
+_LARGE_BYTES = 10_000_000
 _SEPARATORS = "\t;|,"
 _NUMBER = re.compile(r"[-+−(]?[\d.,' \xa0\u202f]*\d(e[-+]?\d+)?[)%-]?", re.IGNORECASE)
 
 
-def split_text(text: str, notes: list[str]) -> pd.DataFrame:
-    """The cells of delimited text, as strings, indexed by line number."""
-    if not text.strip():
+def split_text(content: bytes, notes: list[str]) -> pd.DataFrame:
+    """The cells of delimited UTF-8 text, as strings, indexed by line number."""
+    if not content or content.isspace():
         raise InputError("The file is empty. Check that the download or export finished.")
-    start = text[:4000].lstrip()
+    start = content[:4000].decode(errors="ignore").lstrip()
     if re.match(r'<[!?a-zA-Z]|[{\[]\s*["{\[]|%PDF', start) or re.search("[\x01-\x08]", start):
         raise InputError("The file is not a table. Give CSV, TSV, Parquet or Excel data.")
     if start.startswith("version https://git-lfs"):
         raise InputError("The file is a Git LFS pointer. Fetch its data with: git lfs pull")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\x00", "").rstrip("\x1a")
+    content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").replace(b"\x00", b"")
+    content = content.rstrip(b"\x1a")
     if start.startswith("```"):
-        text = re.sub(r"(?m)^```.*$", "", text)
+        content = re.sub(rb"(?m)^```.*$", b"", content)
+    content = _without_comments(content, notes)
 
-    separator, rows = _sniff(text)
+    separator, rows = _sniff(content[:2_000_000].decode(errors="ignore"))
     header = find_header(rows)
-    width = max(map(len, rows))
-    if width > MOST_COLUMNS:
-        raise InputError(f"The table has over {MOST_COLUMNS:,} columns. Use one row an entry.")
-    try:
-        cells = pd.read_csv(
-            io.BytesIO(text.encode(errors="replace")),
-            sep=separator,
-            names=range(width),
-            dtype=object,
-            na_filter=False,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-        )
-    except pd.errors.ParserError as error:
-        line = re.search(r"line (\d+)", str(error))
-        if line is None:
-            raise InputError("A quotation mark is never closed. Close or remove it.") from error
-        raise _too_many_fields(int(line[1])) from error
-    cells.index = pd.RangeIndex(1, len(cells) + 1)
-    last = text[text.rfind("\n") + 1 :].split(separator)
+    cells = _split(content, separator, max(map(len, rows)))
+    last = content[content.rfind(b"\n") + 1 :].decode().split(separator)
     full = all(len(row) >= len(rows[header]) for row in rows[header + 1 : -1] if row)
     if full and len(last) < len(rows[header]) and any(map(_NUMBER.fullmatch, last)):
         raise InputError(
@@ -68,6 +54,7 @@ def split_text(text: str, notes: list[str]) -> pd.DataFrame:
             len(row) == len(rows[header]) + 1 and row[0] == str(n) for n, row in enumerate(body, 1)
         ):
             raise _too_many_fields(beyond.index[beyond][0])
+        cells = cells.astype(object)
         cells.iloc[header] = ["", *cells.iloc[header, :-1]]
     return name_columns(cells, header, notes)
 
@@ -75,6 +62,9 @@ def split_text(text: str, notes: list[str]) -> pd.DataFrame:
 def find_header(rows: list[list[str]]) -> int:
     """Which of a table's first rows names its columns."""
     filled = [[cell.strip() for cell in row if cell.strip()] for row in rows]
+    first = next((index for index, cells in enumerate(filled) if cells), 0)
+    if first:
+        return first + find_header(rows[first:])
     dates = [sum(map(looks_like_date, cells)) for cells in filled[:30]]
     if (
         len(dates) > 1
@@ -91,7 +81,7 @@ def find_header(rows: list[list[str]]) -> int:
     scores = []
     for cells in filled:
         numbers = sum(bool(_NUMBER.fullmatch(c)) or looks_like_date(c) for c in cells)
-        known = sum(map(is_known, cells))
+        known = sum(heading(cell).recognised for cell in cells)
         comment = bool(cells) and cells[0].startswith("#") and not known
         wordy = not comment and (numbers == 0 or known > 0)
         scores.append((wordy * len(cells) - (known > 0) * numbers / 2, known))
@@ -118,7 +108,7 @@ def name_columns(cells: pd.DataFrame, header: int, notes: list[str]) -> pd.DataF
     if above:
         notes.append(f"Skipped {above} line(s) above the header on line {cells.index[header]}.")
     body = cells.iloc[header + 1 :]
-    filled = body.to_numpy() != ""
+    filled = body.ne("").to_numpy()
     kept = filled.any(axis=0) | np.array(names).astype(bool)
     names = [name or f"column {number}" for number, name in enumerate(names, 1)]
     table = body.set_axis(names, axis=1).loc[filled.any(axis=1), kept]
@@ -128,27 +118,76 @@ def name_columns(cells: pd.DataFrame, header: int, notes: list[str]) -> pd.DataF
     return table
 
 
-def _sniff(text: str) -> tuple[str, list[list[str]]]:
+def _without_comments(content: bytes, notes: list[str]) -> bytes:
+    """Blank the lines that open a file with a #, whose separators and quotes mean nothing."""
+    opening = re.match(rb'(?:[ \t]*(?:"?#|//)[^\n]*\n|\n)+', content)
+    if opening is None or not opening[0].strip():
+        return content
+    comments = opening[0].splitlines()
+    following = content[opening.end() : opening.end() + 4000].partition(b"\n")[0]
+    cells = [cell.strip('" ') for cell in re.split("[\t;|,]", following.decode(errors="ignore"))]
+    # NumPy writes the header itself as a comment, and "# of cases" may be a heading.
+    known = any(heading(cell).recognised for cell in cells)
+    is_header = not known and any(_NUMBER.fullmatch(cell) for cell in cells[1:])
+    skipped = len(comments) - is_header
+    if skipped:
+        notes.append(f"Skipped {skipped} line(s) of comments.")
+    kept = comments[-1] + b"\n" if is_header else b""
+    return b"\n" * skipped + kept + content[opening.end() :]
+
+
+def _split(content: bytes, separator: str, width: int) -> pd.DataFrame:
+    if width > MOST_COLUMNS:
+        raise InputError(f"The table has over {MOST_COLUMNS:,} columns. Use one row an entry.")
+    read = partial(
+        pd.read_csv,
+        sep=separator,
+        names=range(width),
+        na_filter=False,
+        skipinitialspace=True,
+        skip_blank_lines=False,
+    )
+    try:
+        types: dict[int, str] = dict.fromkeys(range(width), "object")
+        if len(content) > _LARGE_BYTES and width < 200:
+            # Dates and places repeat, so each is best held once.
+            head = read(io.BytesIO(content), dtype=object, nrows=20_000)
+            types |= {at: "category" for at in head if head[at].nunique() < len(head) / 4}
+        cells = read(io.BytesIO(content), dtype=types)
+    except pd.errors.ParserError as error:
+        line = re.search(r"line (\d+)", str(error))
+        if line is None:
+            raise InputError("A quotation mark is never closed. Close or remove it.") from error
+        raise _too_many_fields(int(line[1])) from error
+    return cells.set_axis(pd.RangeIndex(1, len(cells) + 1))
+
+
+def _sniff(head: str) -> tuple[str, list[list[str]]]:
     """The separator that splits most of the first lines alike, and those lines split by it."""
-    head = text[:2_000_000]
     declared = re.match(r'"?sep=(.)', head)
     best: tuple[tuple[bool, int], str, list[list[str]]] | None = None
     for separator in declared[1] if declared else _SEPARATORS:
         try:
             reader = csv.reader(io.StringIO(head), delimiter=separator, skipinitialspace=True)
-            rows = list(islice(reader, 100))
+            rows = list(islice(reader, 100 + len(head) - len(head.lstrip("\n"))))
         except csv.Error:
             continue
-        width, count = Counter(len(row) for row in rows if row).most_common(1)[0]
+        widths = Counter(len(row) for row in rows if row).most_common(1)
+        width, count = widths[0] if widths else (0, 0)
         score = (width > 1, count)
         if best is None or score > best[0]:
             best = (score, separator, rows)
-    if best is None or max(map(len, best[2])) < 2:
+    # A list of cases may hold nothing but their dates.
+    if best is None or (max(map(len, best[2])) < 2 and not _only_dates(best[2])):
         raise InputError(
             "Found no columns. Separate them with commas, semicolons or tabs, and close every "
             "quotation mark."
         )
     return best[1:]
+
+
+def _only_dates(rows: list[list[str]]) -> bool:
+    return 2 * sum(looks_like_date(row[0]) for row in rows if row) > len(rows)
 
 
 def _too_many_fields(line: int) -> InputError:

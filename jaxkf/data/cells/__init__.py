@@ -1,0 +1,1 @@
+"""The text of one cell or heading to a number, a date, a label or a meaning."""

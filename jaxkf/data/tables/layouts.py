@@ -1,0 +1,229 @@
+"""Wide tables to long ones, with a row for each date, place and report."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxkf.data.cells import words as known
+from jaxkf.data.cells.dates import looks_like_date, month_number, parse_dates
+from jaxkf.data.cells.headings import heading
+from jaxkf.data.cells.labels import is_total, match_column, tidy
+from jaxkf.data.cells.numbers import holds_numbers
+from jaxkf.data.cells.words import mentions, words
+from jaxkf.data.notes import Notes
+from jaxkf.data.tables.options import ReadOptions
+from jaxkf.data.tables.schema import Timing
+from jaxkf.data.tables.table import Table
+from jaxkf.data.tables.timing import delay_unit
+from jaxkf.data.us_states import find_state
+from jaxkf.errors import InputError
+
+_DELAYED = re.compile(r"(\D*?)[ _.-]*(>?)(\d{1,3})(\+?)[ _-]*([^\W\d_]*)(\+?)")
+_SEPARATOR = re.compile(r"[\s_.:/|()-]+")
+
+
+def unstack_dates(table: Table, options: ReadOptions, notes: Notes) -> Table | None:
+    """The long form of a table whose dates or months run across its header, else None."""
+    months = [name for name in table.names if month_number(name)]
+    if len(months) >= 6 and any(heading(name).time == "year" for name in table.names):
+        notes.append("Months run across the header.")
+        labels = [n for n in table.names if n not in months and not is_total(n)]
+        years = next(name for name in labels if heading(name).time == "year")
+        table = table.take(
+            ~np.isin(table.text(years), list(filter(is_total, table.entries(years))))
+        )
+        numbers = [month_number(name) for name in months]
+        return _filled(_melt(table, labels, {"value": months}, {"month": numbers}), "value")
+    across = [] if options.date_column else _dates_across(table.names)
+    if not across:
+        return None
+    positions = table.cells.columns.get_indexer(pd.Index(across))
+    undated = [
+        name for name in table.names if mentions(name, known.UNKNOWN) and table.numeric(name)
+    ]
+    for name in sorted(set(table.names[positions.min() : positions.max()]) - {*across, *undated}):
+        raise InputError(f"The heading {name!r} stands among dates but is not one. Correct it.")
+    header = pd.Series(across, index=[1] * len(across), name="header")
+    days = parse_dates(header, options.date_format, notes).days
+    days = np.append(days, np.full(len(undated), "NaT", dtype=days.dtype))
+    aside = np.zeros(len(table), dtype=bool)
+    for row in {*range(min(2, len(table))), *range(max(0, len(table) - 5), len(table))}:
+        aside[row] = _is_aside(table.cells.iloc[row], across)
+    if 0 < aside.sum() < len(table):
+        notes.append(skipped(table.cells.index[aside]))
+        table = table.take(~aside)
+    notes.append("Dates run across the header.")
+    dated = {*across, *undated}
+    labels = [name for name in table.names if name not in dated]
+    value = "value" if "value" not in labels else "value by date"
+    labels = [name for name in labels if name != "date"]
+    return _melt(table, labels, {value: across + undated}, {"date": days}, options)
+
+
+def unstack_delays(table: Table, timing: Timing, notes: Notes) -> Table | None:
+    """The long form of a table with a column for each delay, else None."""
+    families: dict[tuple[str, str], dict[int, str]] = {}
+    for name in table.names:
+        if (match := _DELAYED.fullmatch(name)) and name not in timing.keys:
+            family = families.setdefault((match[1], match[5]), {})
+            family[int(match[3]) + bool(match[2])] = name
+    for (stem, unit), family in families.items():
+        delays = sorted(family)
+        names = [family[delay] for delay in delays]
+        says = mentions(stem, f"{known.DELAY} d w") or delay_unit(f"{stem} {unit}") or unit == "d"
+        steady = len(delays) > 1 and delays[0] <= 1 and delays[-1] - delays[0] == len(delays) - 1
+        if not steady or not table.numeric(names[0]) or heading(stem).person:
+            continue
+        if says or (delays[0] == 0 and not heading(stem).place and _has_corner(table, names)):
+            notes.append(f"The columns from {names[0]!r} to {names[-1]!r} are delays of reports.")
+            days = 1 if unit == "d" else delay_unit(f"{stem} {unit}")
+            column = {1: "delay in days", 7: "delay in weeks", None: "delay"}[days]
+            labels = [n for n in table.names if n not in names and not _is_sum(table, n)]
+            value = stem if heading(stem).measures and stem not in labels else "value"
+            return _filled(_melt(table, labels, {value: names}, {column: delays}), value)
+    return None
+
+
+def unstack_places(
+    table: Table, timing: Timing, numbers: list[str], options: ReadOptions, notes: Notes
+) -> Table | None:
+    """The long form of a table with a column for each place, or each place and measure."""
+    if options.location_column or (options.value and match_column(options.value, table.names)):
+        return None
+    rest = [name for name in table.names if name not in (*timing.keys, *numbers)]
+    if 2 * sum(map(_is_code, numbers)) > len(numbers):
+        # SE is Sweden here, and not a week.
+        numbers = [n for n in table.names if n in numbers or (n in rest and _is_code(n))]
+        numbers = list(filter(table.numeric, numbers))
+        rest = [name for name in rest if name not in numbers]
+    if any(heading(name).place is not None for name in rest):
+        return None
+    one_row_a_date = table.distinct(*timing.keys) == len(table)
+    labels = [*timing.keys, *(n for n in rest if n in timing.others or not one_row_a_date)]
+    if pairs := _places_and_measures(numbers, options.value):
+        notes.append("Each heading names a location and a measure.")
+        places = list(dict.fromkeys(place for place, _ in pairs))
+        measures = {
+            m: [pairs.get((p, m)) for p in places] for m in dict.fromkeys(m for _, m in pairs)
+        }
+        return _melt(table, labels, measures, {"location": places}, options)
+    places = [name for name in numbers if _is_code(name) or not _is_measure(name)]
+    states = sum(find_state(name) is not None and not name.isdigit() for name in places)
+    evident = (len(places) >= 2 or any(map(find_state, places))) if one_row_a_date else states >= 2
+    if not evident or len(places) < 0.9 * len(numbers):
+        return None
+    notes.append("Each column is a location. If they are measures instead, pick one with --value.")
+    return _melt(table, labels, {"value": numbers}, {"location": numbers}, options)
+
+
+def skipped(rows: pd.Index) -> str:
+    return (
+        f"Skipped {len(rows)} row(s) of headings, totals or notes: {', '.join(map(str, rows[:5]))}."
+    )
+
+
+def _melt(
+    table: Table,
+    labels: list[str],
+    measures: Mapping[str, Sequence[str | None]],
+    keys: Mapping[str, Sequence[object] | np.ndarray],
+    options: ReadOptions | None = None,
+) -> Table:
+    """Put each measure's columns one below another. `keys` say what each column stood for."""
+    width = len(next(iter(keys.values())))
+    rows, columns = np.repeat(np.arange(len(table)), width), np.tile(np.arange(width), len(table))
+    long: dict[str, object] = {}
+    for name in labels:
+        codes, distinct = pd.factorize(table.cells[name])
+        long[name] = pd.Categorical.from_codes(codes[rows], pd.Index(distinct, dtype=object))
+    long |= {name: pd.Series(key).array.take(columns) for name, key in keys.items()}
+    for name, sources in measures.items():
+        cells = table.cells.reindex(columns=pd.Index(sources, dtype=object)).to_numpy().ravel()
+        if options and options.absent == "zero":
+            # A blank cell is the wide table's absent row.
+            cells = np.where(pd.Series(cells, dtype=object).fillna("").eq(""), 0, cells)
+        long[name] = pd.Series(cells, dtype=cells.dtype).infer_objects()
+    return Table(pd.DataFrame(long).set_axis(table.cells.index[rows]))
+
+
+def _filled(table: Table, name: str) -> Table:
+    """Without the cells that are blank because their time has not come."""
+    return table.take(~_blank(table.cells[name]))
+
+
+def _blank(cells: pd.Series) -> np.ndarray:
+    return (cells.isna() | cells.isin(["", "NA", "NaN", "nan", "N/A", "-", "."])).to_numpy()
+
+
+def _has_corner(table: Table, names: list[str]) -> bool:
+    """Whether later columns have ever more blanks, as in a reporting triangle."""
+    blanks = [_blank(table.cells[name]).sum() for name in names]
+    return len(names) > 2 and bool((np.diff(blanks) > 0).all())
+
+
+def _is_sum(table: Table, name: str) -> bool:
+    return table.numeric(name) and not heading(name).descriptive and heading(name).place is None
+
+
+def _dates_across(names: list[str]) -> list[str]:
+    dated = [name for name in names if looks_like_date(name)]
+    others = set(names) - set(dated)
+    if any(heading(name).time in ("date", "week", "month") for name in others):
+        return dated if len(dated) >= 3 else []
+    return dated or [name for name in names if re.fullmatch(r"[34]\d{4}|20\d\d[0-5]\d", name)]
+
+
+def _is_aside(row: pd.Series, dated: list[str]) -> bool:
+    """Whether a row of a wide table holds units, totals or a footnote rather than a location."""
+    labels = [label for cell in row.drop(dated).dropna() if (label := tidy(cell).strip("-–"))]
+    if holds_numbers(row[dated]):
+        # "Ohio, Total" is a stratum's total, which is not the table's.
+        texts = [label for label in labels if words(label)]
+        return bool(texts) and all(map(is_summary, texts))
+    return not labels or bool(re.search(r":|^[\[(*]|( \S+){5}", labels[0]))
+
+
+def is_summary(cell: str) -> bool:
+    """Whether a cell marks the row at a table's foot that adds up its columns."""
+    return bool(re.fullmatch(r"(?i)(grand )?(totals?|sum|totale|gesamt|summe|合计|итого):?", cell))
+
+
+def _is_code(name: str) -> bool:
+    return bool(re.fullmatch("[A-Z]{2}", name))
+
+
+def _is_measure(name: str) -> bool:
+    title = heading(name)
+    return title.measures or (title.derived and len(words(name)) > 1)
+
+
+def _places_and_measures(names: list[str], value: str | None) -> dict[tuple[str, str], str] | None:
+    """Each heading by its place and its measure, if nearly all are such as "TX_cases"."""
+    for place_first in (True, False):
+        splits = {name: _split(name, place_first, value) for name in names}
+        pairs = {split: name for name, split in splits.items() if split}
+        places, measures = {place for place, _ in pairs}, {measure for _, measure in pairs}
+        regular = len(pairs) >= 0.75 * len(places) * len(measures)
+        if len(places) > 1 and regular and len(pairs) >= 0.9 * len(names):
+            return pairs
+    return None
+
+
+def _split(name: str, place_first: bool, value: str | None) -> tuple[str, str] | None:
+    cuts = [(name[: cut.start()], name[cut.end() :]) for cut in _SEPARATOR.finditer(name)]
+    cuts = [(a, b.rstrip(")")) if place_first else (b.rstrip(")"), a) for a, b in cuts if a and b]
+    cuts.sort(key=lambda cut: len(cut[0]))
+    for place, measure in reversed(cuts):
+        # "in_icu" is not Indiana.
+        if find_state(place) and (len(place) > 2 or _is_code(place)):
+            return place, measure
+    for place, measure in cuts:
+        parts = [heading(word) for word in words(measure)]
+        spelled = all(part.measures or part.accumulation for part in parts)
+        fits = (value and match_column(value, [measure])) or (spelled and heading(measure).measures)
+        title = heading(place)
+        if fits and words(place) and not (_is_measure(place) or title.derived):
+            return None if title.accumulation and not is_total(place) else (place, measure)
+    return None

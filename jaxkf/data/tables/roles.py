@@ -1,0 +1,236 @@
+"""Understand a table: make it long, and give each column its role."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxkf.data.cells import words as known
+from jaxkf.data.cells.dates import looks_like_date
+from jaxkf.data.cells.headings import heading
+from jaxkf.data.cells.labels import age_band, is_total, match_column, tidy
+from jaxkf.data.cells.words import mentions, words
+from jaxkf.data.notes import Notes
+from jaxkf.data.tables import layouts
+from jaxkf.data.tables.line_lists import find_identifier, is_line_list
+from jaxkf.data.tables.locations import find_places, finer_places
+from jaxkf.data.tables.measures import Catalogue, number_columns
+from jaxkf.data.tables.options import ReadOptions
+from jaxkf.data.tables.schema import Measure, Places, Schema, Stratum, Timing
+from jaxkf.data.tables.table import Table
+from jaxkf.data.tables.timing import dated_columns, find_timing
+from jaxkf.errors import InputError, choices
+
+_SUBJECTS = {"confirmed": "cases", "active": "active", "recovered": "recovered", "dead": "dead"}
+_PERIODS = {
+    "day": "day daily tag jour dia",
+    "week": "week weekly woche semaine semana hebdomadaire semanal",
+    "month": "month monthly monat mois mes mensuel mensual mensal",
+    "year": "year yearly annual jahr annee ano anual season quarter quarterly",
+}
+
+
+def understand(
+    cells: pd.DataFrame, options: ReadOptions, notes: Notes, title: str | None, role: str = ""
+) -> tuple[Table, Schema]:
+    """A table in long form, and what its columns hold.
+
+    `title` names the numbers of a wide table, which has no heading for them. With `role`, the
+    measure is that compartment if the table has it.
+    """
+    table = _rows_where(Table(cells), options)
+    table, timing, line_list = _lengthen(table, options, notes)
+    taken = [*timing.keys, *timing.others, *_named_labels(table, options)]
+    numbers = number_columns(table, taken)
+    labels = [name for name in table.names if name not in (*timing.keys, *numbers)]
+    labels = [
+        name
+        for name in labels
+        if name not in timing.others or name in _named_labels(table, options)
+    ]
+    if not line_list:
+        _refuse_mixed_periods(table, labels)
+
+    value = options.value
+    asked = table.find([options.location_column, *options.by, *options.sum_over])
+    free = [] if line_list else [name for name in labels if name not in asked]
+    catalogue = Catalogue(table, numbers, free, value)
+    unnamed = numbers == ["value"] and "value" not in cells.columns and catalogue.label is None
+    if unnamed and value and not catalogue.find(value):
+        if title and heading(value).subject != heading(title).subject and not heading(value).unit:
+            raise InputError(f"By its name this file holds {title}. Leave out --value {value}.")
+        value, title = None, value
+    compartments = {
+        compartment: name
+        for compartment, subject in _SUBJECTS.items()
+        if not line_list and (name := catalogue.for_subject(subject))
+    }
+    if line_list and value is None:
+        measure = Measure("cases", None, kind="count", accumulation="new")
+        notes.guess(
+            "Each row is a case, so rows are counted. If not, name the counts with --value."
+        )
+    else:
+        name = compartments.get(role) or catalogue.choose(value)
+        context = [title] if unnamed and title else []
+        measure = catalogue.measure(name, context + _context(table, labels, catalogue.label, name))
+        others = [other for other in catalogue.names if other != name]
+        rest = (
+            f" Other choices for --value: {', '.join(others[:8])}." if others and not value else ""
+        )
+        notes.append(f"Values come from {name!r}.{rest}")
+
+    labels = [name for name in labels if name not in (measure.label, measure.column)]
+    own = (
+        table.take(np.asarray(table.text(measure.label) == measure.name))
+        if measure.label
+        else table
+    )
+    places = find_places(own, labels, timing, options, line_list)
+    if places.column:
+        notes.append(f"Locations come from {places.column!r}.")
+    populations = [name for name in labels if heading(name).population]
+    return table, Schema(
+        timing=timing,
+        places=places,
+        strata=() if line_list else _strata(own, labels, timing, places, options),
+        measure=replace(measure, name=title) if unnamed and title else measure,
+        measures={name: catalogue.measure(name, []) for name in catalogue.names},
+        compartments=compartments,
+        is_outbreak=heading(measure.name).subject in ("cases", "active"),
+        population=populations[0] if len(populations) == 1 else None,
+        line_list=line_list,
+        identifier=find_identifier(table) if line_list else None,
+    )
+
+
+def _lengthen(table: Table, options: ReadOptions, notes: Notes) -> tuple[Table, Timing, bool]:
+    """The long form of a table, its timing, and whether it is a line list."""
+    if (long := layouts.unstack_dates(table, options, notes)) is not None:
+        dates = replace(options, date_column="date" if "date" in long.names else "month")
+        return long, replace(find_timing(long, dates, False), week_number=None), False
+    taken = _named_labels(table, options)
+    numbers = number_columns(table, [*taken, *dated_columns(table)])
+    line_list = is_line_list(table, numbers, options)
+    timing = find_timing(table, options, line_list)
+    notes.append(f"Dates come from {' and '.join(map(repr, timing.columns))}.")
+    table = _without_asides(table, timing, line_list, notes)
+    if line_list:
+        return table, timing, True
+    if not timing.report and (long := layouts.unstack_delays(table, timing, notes)) is not None:
+        delay = next(
+            name for name in long.names if name.startswith("delay") and name not in table.names
+        )
+        days = {"delay in days": 1, "delay in weeks": 7}.get(delay)
+        table, timing = long, replace(timing, delay=delay, delay_days=days)
+        others = tuple(name for name in timing.others if name in long.names)
+        return table, replace(timing, others=others), False
+    numbers = number_columns(table, [*taken, *timing.keys, *timing.others])
+    if (long := layouts.unstack_places(table, timing, numbers, options, notes)) is not None:
+        others = tuple(name for name in timing.others if name in long.names)
+        week = timing.week_number if timing.week_number in others else None
+        table, timing = long, replace(timing, others=others, week_number=week)
+    return table, timing, False
+
+
+def _named_labels(table: Table, options: ReadOptions) -> list[str]:
+    named = (options.location_column, *options.sum_over, *options.by, *options.where)
+    return [found for name in named if name and (found := match_column(name, table.names))]
+
+
+def _rows_where(table: Table, options: ReadOptions) -> Table:
+    for name, wanted in options.where.items():
+        (column,) = table.find([name])
+        text, entries = tidy(wanted), list(table.text(column).categories)
+        alike = [e for e in entries if e.casefold().removesuffix(" 00:00:00") == text.casefold()]
+        rows = np.isin(table.text(column), [text] if text in entries else alike)
+        if not rows.any():
+            offer = choices(text, table.entries(column))
+            raise InputError(f"No row has {text!r} in column {column!r}. {offer}")
+        table = table.take(rows)
+    return table
+
+
+def _without_asides(table: Table, timing: Timing, line_list: bool, notes: Notes) -> Table:
+    """Drop units, repeated headers, totals and footnotes, but keep counts that lack a date."""
+    column = timing.columns[0]
+    codes, distinct = pd.factorize(table.cells[column], use_na_sentinel=False)
+    doubtful = [not re.match(r"\s*\d", str(c)) and not looks_like_date(c) for c in distinct]
+    undated = np.flatnonzero(np.array(doubtful)[codes])
+    if len(undated) > 0.5 * len(table) and not line_list:
+        return table
+    # In a long list of cases, only the first and last undated rows can be anything else.
+    undated = np.unique(np.r_[undated[:500], undated[-500:]])
+    aside = np.zeros(len(table), dtype=bool)
+    for row, cells in zip(undated, table.cells.iloc[undated].to_numpy(), strict=True):
+        texts = [text for cell in cells if pd.notna(cell) and (text := tidy(cell))]
+        has_number = any(re.fullmatch(r"[-+<]?[\d.,' ]*\d%?", text) for text in texts)
+        date = tidy(cells[table.names.index(column)])
+        no_date = date.casefold() in ("", "na", "n/a", "nan", "nat", "none", "null")
+        is_case = line_list and len(texts) > 1 - (len(table.names) < 3)
+        is_case &= (no_date or mentions(date, known.UNKNOWN)) and not _is_units(texts, int(row))
+        summary = any(map(layouts.is_summary, texts)) and not mentions(date, known.UNKNOWN)
+        aside[row] = summary or not (is_case or has_number)
+    if aside.any():
+        notes.append(layouts.skipped(table.cells.index[aside]))
+    return table.take(~aside)
+
+
+def _is_units(texts: list[str], row: int) -> bool:
+    return row == 0 and not any(re.search(r"\d", text) for text in texts)
+
+
+def _refuse_mixed_periods(table: Table, labels: list[str]) -> None:
+    for name in labels:
+        if table.numeric(name) or not 1 < table.distinct(name) < 8:
+            continue
+        entries = [entry for entry in table.entries(name) if len(words(entry)) <= 2]
+        periods = {p: e for e in entries for p, said in _PERIODS.items() if mentions(e, said)}
+        if len(periods) > 1 and not any(heading(entry).measures for entry in entries):
+            usual = periods.get("week") or next(iter(periods.values()))
+            raise InputError(
+                f"Column {name!r} mixes periods: {', '.join(entries)}. Keep one with "
+                f"--where '{name}={usual}'."
+            )
+
+
+def _context(table: Table, labels: list[str], label: str | None, name: str) -> list[str]:
+    """What columns such as "target" and "unit" say of every row of a measure."""
+    rows = table.take(np.asarray(table.text(label) == name)) if label else table
+    telling = [n for n in labels if mentions(n, f"{known.MEASURE_LABEL} {known.UNIT} type")]
+    return [entry for n in telling if rows.distinct(n) == 1 for entry in rows.entries(n)]
+
+
+def _strata(
+    table: Table, labels: list[str], timing: Timing, places: Places, options: ReadOptions
+) -> tuple[Stratum, ...]:
+    """The columns that may divide a location's rows, those that are to be summed first."""
+    asked = [name for name in table.find(options.sum_over) if name not in timing.keys]
+    finer = finer_places(table, [name for name in labels if name not in places.by], places.column)
+    names = dict.fromkeys([*asked, *finer, *labels, *timing.others])
+    strata = []
+    for name in names:
+        title = heading(name)
+        if name in (places.column, *places.by) or (title.population and name not in asked):
+            continue
+        stratum = Stratum(name, "unknown", summed=name in asked or name in finer)
+        entries = table.entries(name) if table.distinct(name) <= 200 else []
+        titles = [heading(entry) for entry in entries]
+        banded = 2 * sum(age_band(entry) is not None or is_total(entry) for entry in entries)
+        if name in timing.others:
+            stratum = replace(stratum, holds="dates")
+        elif title.place is not None:
+            stratum = replace(stratum, holds="places")
+        elif title.person or title.says(known.STRATUM) or banded > len(entries) > 2:
+            stratum = replace(stratum, holds="groups")
+        elif title.says(f"{known.MEASURE_LABEL} {known.UNIT}") or any(t.measures for t in titles):
+            stratum = replace(stratum, holds="measures")
+            unlike = {(t.unit, t.accumulation == "running") for t in titles} - {(None, False)}
+            if stratum.summed and unlike and len(titles) > 1:
+                raise InputError(
+                    f"Column {name!r} names measures that cannot be added up. Keep one with "
+                    f"--where '{name}={entries[0]}'."
+                )
+        strata.append(stratum)
+    return tuple(strata)
