@@ -1,7 +1,5 @@
 """The pages, opened in headless Chromium."""
 
-import os
-import shutil
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ClassVar
@@ -14,12 +12,9 @@ import jaxkf
 from jaxkf.data.panel import Panel
 from jaxkf.models.base import Prediction
 from jaxkf.models.baseline import Baseline
-from jaxkf.output.report import backtest_page, write_backtest_report, write_forecast_report
+from jaxkf.output.report import backtest_page
 
-FLAGS = "--disable-gpu --disable-quic --no-first-run --disable-background-networking"
-FLAGS += " --disable-component-update --disable-sync"
 MARKUP = "</script><b id=bold>A & $data</b><!--"
-PHONE = {"width": 360, "height": 740}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,43 +49,6 @@ def panel():
     values[0, 50] = -40
     names = ("Doña Ana", "Down", MARKUP, "New", "Empty")
     return Panel(names, pd.date_range("2024-01-01", periods=70), values, name=f"<i>{MARKUP}")
-
-
-@pytest.fixture(scope="module")
-def browser():
-    api = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
-    found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
-    program = os.environ.get("JAXKF_CHROMIUM") or next(found, None)
-    if program is None:
-        pytest.skip("Chromium is not on the PATH; install it or set JAXKF_CHROMIUM")
-    with api.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=program, args=FLAGS.split())
-
-
-@pytest.fixture
-def show(browser, tmp_path):
-    """Opens a result's report. Any error, undrawable number or other request fails the test."""
-    context = browser.new_context(viewport=PHONE, timezone_id="America/Los_Angeles")
-    problems = []
-
-    def open_report(result):
-        write = write_forecast_report if hasattr(result, "fit") else write_backtest_report
-        address = write(result, tmp_path / f"{len(context.pages)}.html").as_uri()
-        page = context.new_page()
-        page.on("pageerror", problems.append)
-        page.on("console", problems.append)
-        page.on("request", lambda request: request.url == address or problems.append(request.url))
-        page.goto(address)
-        page.wait_for_selector(".chart > svg")
-        return page
-
-    yield open_report
-    for page in context.pages:
-        page.evaluate("new Promise(done => requestAnimationFrame(() => setTimeout(done)))")
-        assert not any(word in page.inner_html("main") for word in ("NaN", "undefined", "null"))
-        assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
-    context.close()
-    assert not problems
 
 
 @pytest.fixture(scope="module")

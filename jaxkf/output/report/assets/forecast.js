@@ -10,18 +10,8 @@ const DIRECTIONS = {
   falling: ["Falling", "▼"],
   few: ["Too few to tell", ""],
 };
-// The states, roughly where they lie.
-const MAP = [
-  "-- -- -- -- -- -- -- -- -- -- ME",
-  "AK -- -- -- -- WI -- -- -- VT NH",
-  "WA ID MT ND MN IL MI -- NY MA --",
-  "OR NV WY SD IA IN OH PA NJ CT RI",
-  "CA UT CO NE MO KY WV VA MD DE --",
-  "-- AZ NM KS AR TN NC SC DC -- --",
-  "HI -- -- OK LA MS AL GA -- -- --",
-  "GU MP AS TX -- -- -- -- FL PR VI",
-].flatMap((line) => line.split(" "));
 
+const LABELS = Object.fromEntries(Object.entries(DIRECTIONS).map(([key, [label]]) => [key, label]));
 const { outlook } = data;
 const everyRow = range(data.locations.length);
 const direction = (row) => outlook.direction[row];
@@ -177,27 +167,6 @@ const locations = gallery({
   tile, detail,
 });
 
-function shares() {
-  const groups = Object.keys(DIRECTIONS)
-    .map((key) => [key, everyRow.filter((row) => direction(row) === key).length])
-    .filter(([, size]) => size);
-  return [
-    html("div", { class: "shares" }, groups.map(([key, size]) => html("span", { class: key, style: `flex: ${size}` }))),
-    html("div", { class: "legend" }, groups.map(([key, size]) =>
-      html("span", { class: key }, html("i", { class: "swatch" }), `${DIRECTIONS[key][0]} `, html("b", {}, whole(size))))),
-  ];
-}
-
-function stateMap() {
-  if (!data.postal_codes) return null;
-  return card("By state", html("div", { class: "map" }, MAP.map((code) => {
-    const row = data.postal_codes.indexOf(code);
-    if (row < 0) return html("span");
-    const label = `${data.locations[row]}: ${DIRECTIONS[direction(row)][0].toLowerCase()}`;
-    return html("button", { class: direction(row), title: label, "aria-label": label, onclick: () => locations.open(row) }, code);
-  })));
-}
-
 // Ranked by the interval's cautious end, or the noisiest small places would always lead.
 function ranking(title, way, cautious, sureness) {
   const rows = everyRow.filter(heading(way)).sort(descending(cautious)).slice(0, LISTED);
@@ -232,10 +201,10 @@ function overview() {
   const panels = [
     ranking("Rising fastest", "rising", (row) => outlook.lower[row], (row) => outlook.chance[row]),
     ranking("Falling fastest", "falling", (row) => -outlook.upper[row], (row) => 1 - outlook.chance[row]),
-    stateMap(),
+    stateMap(direction, LABELS, locations.open),
     regimeChanges(),
   ].filter(Boolean);
-  return [shares(), (panels.length === 3 ? cards : pairs)(panels)];
+  return [shares(direction, LABELS), (panels.length === 3 ? cards : pairs)(panels)];
 }
 
 fill(main, {}, [

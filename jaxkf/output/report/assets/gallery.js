@@ -106,3 +106,37 @@ function gallery({ title, explanation, menus, tile, detail }) {
   const section = html("section", { class: "gallery" }, html("h2", {}, title), controls, tally, tiles, more, dialog);
   return { section, open };
 }
+
+// The states, roughly where they lie.
+const MAP = [
+  "-- -- -- -- -- -- -- -- -- -- ME",
+  "AK -- -- -- -- WI -- -- -- VT NH",
+  "WA ID MT ND MN IL MI -- NY MA --",
+  "OR NV WY SD IA IN OH PA NJ CT RI",
+  "CA UT CO NE MO KY WV VA MD DE --",
+  "-- AZ NM KS AR TN NC SC DC -- --",
+  "HI -- -- OK LA MS AL GA -- -- --",
+  "GU MP AS TX -- -- -- -- FL PR VI",
+].flatMap((line) => line.split(" "));
+
+// `direction` gives a row's CSS class, and `labels` each class's text.
+function shares(direction, labels) {
+  const groups = Object.keys(labels)
+    .map((key) => [key, range(data.locations.length).filter((row) => direction(row) === key).length])
+    .filter(([, size]) => size);
+  return [
+    html("div", { class: "shares" }, groups.map(([key, size]) => html("span", { class: key, style: `flex: ${size}` }))),
+    html("div", { class: "legend" }, groups.map(([key, size]) =>
+      html("span", { class: key }, html("i", { class: "swatch" }), `${labels[key]} `, html("b", {}, whole(size))))),
+  ];
+}
+
+function stateMap(direction, labels, open) {
+  if (!data.postal_codes) return null;
+  return card("By state", html("div", { class: "map" }, MAP.map((code) => {
+    const row = data.postal_codes.indexOf(code);
+    if (row < 0) return html("span");
+    const label = `${data.locations[row]}: ${labels[direction(row)].toLowerCase()}`;
+    return html("button", { class: direction(row), title: label, "aria-label": label, onclick: () => open(row) }, code);
+  })));
+}
