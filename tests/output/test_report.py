@@ -114,7 +114,9 @@ def test_a_location_shows_its_forecast_states_treatments_and_warnings(show, fore
     page.locator("dialog .chart").first.hover()
     day, reported = page.inner_text(".tip").split("\n")[:2]
     assert reported == f"Reported {panel().values[0, panel().dates.get_loc(day)]:,.0f}"
-    assert page.evaluate("document.querySelector('dialog').scrollWidth") <= PHONE["width"]
+    assert (
+        page.evaluate("document.querySelector('dialog').scrollWidth") <= page.viewport_size["width"]
+    )
     page.click("[aria-label='Next location']")
     assert page.inner_text("dialog h2") == names(page)[1]
     page.keyboard.press("Escape")
