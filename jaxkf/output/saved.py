@@ -3,10 +3,12 @@
 import dataclasses
 import io
 import json
+import operator
 import os
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -22,20 +24,20 @@ from jaxkf.output.atomic import atomic_path
 FORMAT, VERSION = "jaxkf fit", 2
 MOST_BYTES = 4_000_000_000
 _DESCRIPTION = "fit.json"
-_PLAIN_FIELDS = (
-    "locations",
-    "period_days",
-    "name",
-    "cumulative",
-    "notes",
-    "simulated",
-    "read_options",
+# The panel's fields that JSON holds, each with what makes its type or refuses the entry.
+_PLAIN_FIELDS: dict[str, Callable[[Any], Any]] = {
+    "locations": tuple,
+    "period_days": operator.index,
+    "name": str,
+    "cumulative": bool,
+    "notes": lambda notes: tuple(map(str, notes)),
+    "simulated": bool,
+    "read_options": dict,
     # Version 1 has none of these, and its data are counts, as their defaults say.
-    "kind",
-    "per",
-    "guesses",
-)
-_UPGRADE = "Install a newer jaxkf."
+    "kind": str,
+    "per": lambda people: people and float(people),
+    "guesses": lambda notes: tuple(map(str, notes)),
+}
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -49,6 +51,10 @@ _DAMAGE = (
     RuntimeError,
     MemoryError,
 )
+
+
+class _Newer(Exception):
+    """The file is sound, but needs a later release."""
 
 
 def write_fit(
@@ -94,13 +100,13 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Model, Panel, Estimates]:
                 raise ValueError("too large")
             if archive.testzip() is not None:
                 raise ValueError("a checksum fails")
-            description = json.loads(archive.read(_DESCRIPTION))
+            description = json.loads(archive.read(_DESCRIPTION), parse_int=_int64)
             if description["format"] != FORMAT:
                 raise ValueError("another format")
             if description["version"] > VERSION:
-                raise InputError(
+                raise _Newer(
                     f"{path} is a version {description['version']} fit, and this jaxkf reads up "
-                    f"to version {VERSION}. {_UPGRADE}"
+                    f"to version {VERSION}."
                 )
             if not set(description["arrays"]) <= set(archive.namelist()):
                 raise ValueError("an array is lost")
@@ -110,13 +116,13 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Model, Panel, Estimates]:
                 for number, (name, described) in enumerate(description.get("signals", ()))
             }
             data = dataclasses.replace(_panel(description["data"], archive, ""), signals=signals)
-            return model, data, _estimates(description["estimates"], archive)
+            return model, data, _estimates(description["estimates"], archive, data)
     except FileNotFoundError:
         raise InputError(f"There is no saved fit at {path}. Check the path.") from None
     except (IsADirectoryError, PermissionError) as error:
         raise InputError(f"Could not open {path}: {error.strerror}. Name a saved fit.") from error
-    except InputError:
-        raise
+    except _Newer as error:
+        raise InputError(f"{error} Install a newer jaxkf.") from None
     except _DAMAGE as error:
         raise InputError(
             f"{path} is damaged or is not a saved fit. Use another copy, or fit and save again."
@@ -150,6 +156,10 @@ def _plain(value: object) -> object:
     )
 
 
+def _int64(digits: str) -> int:
+    return int(np.int64(digits))
+
+
 def _tuples(value: Any) -> Any:
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
@@ -157,11 +167,11 @@ def _tuples(value: Any) -> Any:
 def _model(path: object, name: str, settings: dict[str, Any]) -> Model:
     """Settings that the file predates take their defaults. Unknown ones cannot be honoured."""
     if name not in MODELS:
-        raise InputError(f"{path} holds a {name!r} model, which this jaxkf lacks. {_UPGRADE}")
+        raise _Newer(f"{path} holds a {name!r} model, which this jaxkf lacks.")
     kind = model_class(name)
     unknown = sorted(settings.keys() - {field.name for field in dataclasses.fields(kind)})
     if unknown:
-        raise InputError(f"{path} uses a newer setting of {name}, {unknown[0]!r}. {_UPGRADE}")
+        raise _Newer(f"{path} uses a newer setting of {name}, {unknown[0]!r}.")
     return kind(**{setting: _tuples(value) for setting, value in settings.items()})
 
 
@@ -172,13 +182,20 @@ def _arrays(archive: zipfile.ZipFile, group: str) -> dict[str, np.ndarray]:
             content = io.BytesIO(archive.read(name))
             key = name.removeprefix(f"{group}/").removesuffix(".npy")
             arrays[key] = np.lib.format.read_array(content, allow_pickle=False)
+            if arrays[key].dtype.kind not in "biufU":
+                raise TypeError("an array holds neither numbers nor text")
     return arrays
 
 
 def _panel(described: dict[str, Any], archive: zipfile.ZipFile, prefix: str) -> Panel:
     arrays = _arrays(archive, f"{prefix}data")
+    plain = {
+        name: make(described[name]) for name, make in _PLAIN_FIELDS.items() if name in described
+    }
+    if plain["period_days"] < 1 or not arrays["values"].size:
+        raise ValueError("there is no calendar")
     dates = pd.date_range(
-        described["first_date"],
+        datetime.fromisoformat(described["first_date"]),
         periods=arrays["values"].shape[1],
         freq=period_step(described["period_days"]),
     )
@@ -189,16 +206,19 @@ def _panel(described: dict[str, Any], archive: zipfile.ZipFile, prefix: str) -> 
         ranges=arrays.get("ranges"),
         compartments=_arrays(archive, f"{prefix}compartments"),
         treatments=tuple(
-            Treatment(location, pd.Timestamp(date), *change)
-            for location, date, *change in described["treatments"]
+            Treatment(str(location), pd.Timestamp(date), str(kind), float(reported), float(used))
+            for location, date, kind, reported, used in described["treatments"]
         ),
-        **{name: _tuples(described[name]) for name in _PLAIN_FIELDS if name in described},
+        **plain,
     )
 
 
-def _estimates(described: dict[str, Any], archive: zipfile.ZipFile) -> Estimates:
+def _estimates(described: dict[str, Any], archive: zipfile.ZipFile, data: Panel) -> Estimates:
     locations, status = tuple(described["locations"]), tuple(described["status"])
     local = _arrays(archive, "local")
+    data.select(locations)  # Refuses a repeated name, or one that the data lack.
+    if not locations or not all(isinstance(word, str) for word in status):
+        raise ValueError("a status is lost")
     if any(len(column) != len(locations) for column in (status, *local.values())):
         raise ValueError("the estimates do not match their locations")
     return Estimates(locations, status, local, _arrays(archive, "shared"))

@@ -2,6 +2,8 @@ import io
 import json
 import zipfile
 from dataclasses import dataclass, fields, replace
+from functools import reduce
+from operator import getitem, setitem
 from pathlib import Path
 
 import numpy as np
@@ -121,6 +123,39 @@ def test_damage_is_refused_or_harmless(tmp_path_factory, position, cut):
     else:
         _, whole, learned = read_fit(SAMPLE)
         np.testing.assert_equal((data.values, estimates.local), (whole.values, learned.local))
+
+
+def places(node, path=()):
+    """The path of every value in a description."""
+    children = (
+        node.items()
+        if isinstance(node, dict)
+        else enumerate(node[:2])
+        if isinstance(node, list)
+        else ()
+    )
+    for key, child in children:
+        yield (*path, key)
+        yield from places(child, (*path, key))
+
+
+@pytest.mark.parametrize("absurd", [None, -1, 0, 10**400, 1e308, "x", [], [[1]], {"a": 1}])
+def test_any_absurd_entry_is_refused_or_harmless(tmp_path, absurd):
+    with zipfile.ZipFile(SAMPLE) as archive:
+        paths = list(places(json.loads(archive.read("fit.json"))))
+    refused = 0
+    for *parents, key in paths:
+        path = edited(
+            tmp_path, lambda d, p=parents, k=key: setitem(reduce(getitem, p, d), k, absurd)
+        )
+        try:
+            fit = jaxkf.load(path)
+        except jaxkf.InputError as error:
+            assert str(path) in str(error)
+            refused += 1
+        else:
+            assert "switching" in repr(fit) and len(fit.treatments) < fit.data.values.size
+    assert refused > len(paths) / 2
 
 
 def test_a_users_own_model_is_not_saved_as_a_built_in_one(tmp_path):
