@@ -1,23 +1,29 @@
 """Public data sets by name, downloaded from their publishers and cached."""
 
 import os
-import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from platformdirs import user_cache_path
-
+from jaxkf.data.downloads import current_copy
+from jaxkf.data.files.loading import load_table
+from jaxkf.data.notes import Notes
+from jaxkf.data.tables.kinds import Undecided
+from jaxkf.data.tables.options import ReadOptions
+from jaxkf.data.tables.roles import understand
+from jaxkf.data.tables.series import read_series
 from jaxkf.errors import InputError, choices
 
-FRESH_HOURS = 6
-_HOST = "https://raw.githubusercontent.com"
 _JHU = "CSSEGISandData/COVID-19/master/csse_covid_19_data"
 _JHU_SERIES = f"{_JHU}/csse_covid_19_time_series/time_series_covid19"
 _JHU_POPULATION = f"{_JHU}/UID_ISO_FIPS_LookUp_Table.csv"
 _JHU_TERMS = "JHU CSSE COVID-19 Data (github.com/CSSEGISandData/COVID-19), under CC BY 4.0."
 _FLUSIGHT = "cdcepi/FluSight-forecast-hub/main"
+_FLUSIGHT_TERMS = "the US CDC (github.com/cdcepi/FluSight-forecast-hub), under the MIT licence."
+_RESPICAST = "european-modelling-hubs/RespiCast-SyndromicIndicators"
 
 
 class Download(NamedTuple):
@@ -55,6 +61,14 @@ class NamedSource:
         return Download(self.files[wanted], None, wanted)
 
 
+def _cdc_hub(repository: str, target: str) -> NamedSource:
+    return NamedSource(
+        f"the US CDC (github.com/CDCgov/{repository}), on that repository's terms.",
+        f"CDCgov/{repository}/main/target-data/time-series.parquet",
+        target,
+    )
+
+
 SOURCES = {
     "nyt-states": NamedSource(
         "The New York Times (github.com/nytimes/covid-19-data), non-commercial, with credit.",
@@ -81,9 +95,23 @@ SOURCES = {
         "totale_casi",
     ),
     "flusight": NamedSource(
-        "the US CDC (github.com/cdcepi/FluSight-forecast-hub), under the MIT licence.",
+        _FLUSIGHT_TERMS,
         f"{_FLUSIGHT}/target-data/target-hospital-admissions.csv",
         population=f"{_FLUSIGHT}/auxiliary-data/locations.csv",
+    ),
+    "flusight-visits": NamedSource(
+        _FLUSIGHT_TERMS, f"{_FLUSIGHT}/target-data/target-ed-visits-prop.csv"
+    ),
+    "covid-hub": _cdc_hub("covid19-forecast-hub", "wk inc covid hosp"),
+    "covid-hub-visits": _cdc_hub("covid19-forecast-hub", "wk inc covid prop ed visits"),
+    "rsv-hub": _cdc_hub("rsv-forecast-hub", "wk inc rsv hosp"),
+    "rsv-hub-visits": _cdc_hub("rsv-forecast-hub", "wk inc rsv prop ed visits"),
+    "respicast": NamedSource(
+        f"ECDC and WHO, through RespiCast (github.com/{_RESPICAST}), which states no terms.",
+        {
+            "ili": f"{_RESPICAST}/main/target-data/latest-ILI_incidence.csv",
+            "ari": f"{_RESPICAST}/main/target-data/latest-ARI_incidence.csv",
+        },
     ),
 }
 
@@ -101,38 +129,25 @@ def named_source(source: object) -> NamedSource | None:
     return SOURCES.get(source)
 
 
-def fetch(path: str, notes: list[str]) -> Path:
-    """A copy of a publisher's file, renewed when it is `FRESH_HOURS` old and the network allows.
+def fetch(path: str, notes: list[str], offline: bool = False) -> Path:
+    """The publisher's file as it is now, or else the last good copy, with a warning."""
+    return current_copy(path, partial(_parse, path), notes, offline)
 
-    The environment variable JAXKF_CACHE moves the cache, and JAXKF_MIRROR replaces the host.
-    """
-    import pooch
 
-    copy = Path(os.environ.get("JAXKF_CACHE") or user_cache_path("jaxkf")) / "sources" / path
-    hours = (time.time() - copy.stat().st_mtime) / 3600 if copy.is_file() else None
-    if hours is not None and hours < FRESH_HOURS:
-        return copy
-    url = f"{os.environ.get('JAXKF_MIRROR', _HOST).rstrip('/')}/{path}"
-    partial = copy.with_name(f".partial-{os.getpid()}-{copy.name}")
-    try:
-        copy.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            pooch.HTTPDownloader(timeout=20, chunk_size=1 << 16)(url, str(partial), None)
-            with partial.open("rb") as file:
-                # A network that wants a login answers every address with its own page.
-                if file.read(200).lstrip()[:1] in (b"", b"<"):
-                    raise OSError("the answer was not a table")
-            partial.replace(copy)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:  # The errors of requests are OSErrors too.
-        status = getattr(getattr(error, "response", None), "status_code", None)
-        cause = "no connection" if hasattr(error, "response") else error.strerror or error
-        cause = f"HTTP status {status}" if status else cause
-        if hours is None:
-            raise InputError(
-                f"Could not download {url} ({cause}). Check the network, or download the file "
-                "elsewhere and give its path."
-            ) from error
-        notes.append(f"Could not renew {copy.name} ({cause}); the copy is {hours:.0f} hours old.")
-    return copy
+def _parse(path: str, file: Path, thoroughly: bool) -> None:
+    """Raise an `InputError` unless `file` holds what the source at `path` should."""
+    cells = load_table(file, [])
+    if cells.shape[1] < 2:
+        raise InputError("It is not a table.")
+    for source in SOURCES.values():
+        for value in [None] if isinstance(source.files, str) else source.files:
+            download = source.locate(value)
+            if download.path == path:
+                options = ReadOptions(value=download.column)
+                table, schema = understand(cells, options, Notes(), download.title, "")
+                if thoroughly:
+                    with suppress(Undecided):
+                        read_series(table, schema, schema.measure, options, Notes())
+                return
+    if not any("population" in name.casefold() for name in cells.columns):
+        raise InputError("It has no populations.")

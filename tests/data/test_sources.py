@@ -1,13 +1,15 @@
 """Named sources, served from this machine."""
 
+import hashlib
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxkf.data import sources
+from jaxkf.data.downloads import StaleDataWarning, stale_notes
 from jaxkf.data.reader import read
 from jaxkf.errors import InputError
 from tests.data.samples import COUNTS, DATES, NAMES, assert_sample, long_frame
@@ -15,10 +17,20 @@ from tests.data.samples import COUNTS, DATES, NAMES, assert_sample, long_frame
 TOTALS = COUNTS.cumsum(axis=1)
 WIDE = pd.DataFrame(TOTALS, pd.Index(NAMES, name="Country/Region"), DATES.strftime("%m/%d/%y"))
 PEOPLE = pd.DataFrame({"location": NAMES, "population": [5, 6, 7]})
+ADMISSIONS = long_frame(column="value")
+SHARES = ADMISSIONS.assign(value=ADMISSIONS["value"] / 1e4)
+SERIES = pd.concat(
+    frame.assign(target=f"wk inc {disease} {name}").rename(columns={"value": "observation"})
+    for disease in ("covid", "rsv")
+    for name, frame in {"hosp": ADMISSIONS, "prop ed visits": SHARES}.items()
+)
 FILES = {
+    "time-series.parquet": SERIES.to_parquet(index=False),
+    "target-ed-visits-prop.csv": SHARES.to_csv(index=False),
+    "latest-ILI_incidence.csv": SHARES.to_csv(index=False),
     "us-states.csv": long_frame(TOTALS).assign(deaths=0).to_csv(index=False),
     "dpc-covid19-ita-regioni.csv": long_frame(TOTALS, column="totale_casi").to_csv(index=False),
-    "target-hospital-admissions.csv": long_frame(column="value").to_csv(index=False),
+    "target-hospital-admissions.csv": ADMISSIONS.to_csv(index=False),
     "time_series_covid19_confirmed_global.csv": WIDE.to_csv(),
     "time_series_covid19_confirmed_US.csv": WIDE.to_csv(),
     "time_series_covid19_deaths_global.csv": (2 * WIDE).to_csv(),
@@ -29,9 +41,14 @@ FILES = {
 
 class Publisher(BaseHTTPRequestHandler):
     def do_GET(self):
-        self.server.asked.append(self.path)
-        body = self.server.files.get(self.path.rsplit("/", 1)[-1], "").encode()
-        self.send_response(200 if body else 404)
+        body = self.server.files.get(self.path.rsplit("/", 1)[-1], "")
+        body = body.encode() if isinstance(body, str) else body
+        tag = f'"{hashlib.sha256(body).hexdigest()}"'
+        status = 304 if self.headers["If-None-Match"] == tag else 200 if body else 404
+        body = body if status == 200 else b""
+        self.server.answers.append(status)
+        self.send_response(status)
+        self.send_header("ETag", tag)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
         self.wfile.write(body[: self.server.cut_at])
@@ -43,7 +60,7 @@ class Publisher(BaseHTTPRequestHandler):
 @pytest.fixture(autouse=True)
 def server(tmp_path, monkeypatch):
     server = HTTPServer(("127.0.0.1", 0), Publisher)
-    server.files, server.asked, server.cut_at = dict(FILES), [], None
+    server.files, server.answers, server.cut_at = dict(FILES), [], None
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     monkeypatch.setenv("JAXKF_MIRROR", f"http://127.0.0.1:{server.server_port}")
     monkeypatch.setenv("JAXKF_CACHE", str(tmp_path))
@@ -60,10 +77,12 @@ def stop(server):
 @pytest.mark.parametrize("name", sources.SOURCES)
 def test_a_source_is_downloaded_once_and_shows_its_terms(server, name):
     read(name)
-    asked = len(server.asked)
+    asked = len(server.answers)
     panel = read(name)
-    assert_sample(panel)
-    assert len(server.asked) == asked > 0
+    shares = name.endswith("visits") or name == "respicast"
+    assert_allclose(panel.values, COUNTS / 1e4 if shares else COUNTS)
+    assert server.answers == [200] * asked + [304] * asked and asked > 0
+    assert not stale_notes(panel.notes)
     assert sources.SOURCES[name].terms in panel.notes[0]
 
 
@@ -76,9 +95,8 @@ def test_jhu_has_a_file_for_each_measure():
         read("jhu-us", value="recovered")
 
 
-def test_an_old_copy_is_renewed(server, monkeypatch):
+def test_a_changed_file_is_downloaded_at_once(server):
     read("nyt-states")
-    monkeypatch.setattr(sources, "FRESH_HOURS", 0)
     server.files["us-states.csv"] = long_frame(3 * TOTALS).to_csv(index=False)
     assert_array_equal(read("nyt-states").values, 3 * COUNTS)
 
@@ -89,20 +107,46 @@ def test_offline_without_a_copy(server):
         read("nyt-states")
 
 
-@pytest.mark.parametrize("failure", ["offline", "gone", "cut off", "login page"])
-def test_a_failed_renewal_keeps_the_old_copy_and_says_so(server, monkeypatch, tmp_path, failure):
+GOOD = FILES["us-states.csv"]
+BAD = {
+    "gone": "",
+    "login page": "<html>Sign in, please</html>",
+    "error message": '{"message": "rate limit",\n "status": 200}',
+    "other table": "name,colour\nfig,green\n",
+    "rows repeat": GOOD + long_frame(3 * TOTALS).assign(deaths=0).to_csv(index=False, header=False),
+}
+
+
+@pytest.mark.parametrize("failure", ["no server", "cut off", *BAD])
+def test_a_failed_renewal_keeps_the_old_copy_and_says_so(server, tmp_path, failure):
     read("nyt-states")
-    monkeypatch.setattr(sources, "FRESH_HOURS", 0)
-    if failure == "offline":
+    server.files["us-states.csv"] = BAD.get(failure, long_frame(3 * TOTALS).to_csv(index=False))
+    if failure == "no server":
         stop(server)
     elif failure == "cut off":
         server.cut_at = 200
-    else:
-        server.files["us-states.csv"] = "" if failure == "gone" else "<html>Sign in</html>"
-    panel = read("nyt-states")
+    with pytest.warns(StaleDataWarning, match="Could not renew"):
+        panel = read("nyt-states")
     assert_sample(panel)
-    assert any("Could not renew" in note for note in panel.notes)
-    assert [path.name for path in tmp_path.rglob("*.csv")] == ["us-states.csv"]
+    assert len(stale_notes(panel.notes)) == 1
+    assert [path.read_text() for path in tmp_path.rglob("*.csv")] == [GOOD]
+
+
+def test_a_first_download_that_does_not_parse_is_not_kept(server, tmp_path):
+    server.files["us-states.csv"] = BAD["other table"]
+    with pytest.raises(InputError, match="did not parse"):
+        read("nyt-states")
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+def test_offline_asks_nothing_and_says_so(server):
+    path, notes = sources.SOURCES["nyt-states"].files, []
+    with pytest.raises(InputError, match="without --offline"):
+        sources.fetch(path, notes, offline=True)
+    read("nyt-states")
+    with pytest.warns(StaleDataWarning, match="offline"):
+        assert sources.fetch(path, notes, offline=True).read_text() == GOOD
+    assert server.answers == [200] and stale_notes(notes)
 
 
 def test_a_misspelt_source():
