@@ -6,6 +6,7 @@ It parses arguments and prints. The work is done by `api`.
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from jaxkf.cli.arguments import parser
@@ -21,7 +22,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             encoding="utf-8" if arguments.command == "read" else None, errors="replace"
         )
     try:
-        arguments.run(arguments)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Stale data: ")  # The notes say so too.
+            arguments.run(arguments)
         sys.stdout.flush()
     except InputError as error:
         print(f"jaxkf: {error}", file=sys.stderr)

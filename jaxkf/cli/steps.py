@@ -57,10 +57,11 @@ def read_signals(arguments: argparse.Namespace) -> "dict[str, Panel] | None":
 
 
 def print_notes(arguments: argparse.Namespace, notes: Sequence[str]) -> None:
-    """Print on standard error, unless --quiet."""
-    if not getattr(arguments, "quiet", False):
-        for note in notes:
-            print(note, file=sys.stderr)
+    """Print on standard error, but with --quiet only that the data are stale."""
+    from jaxkf.data.downloads import stale_notes
+
+    for note in stale_notes(notes) if getattr(arguments, "quiet", False) else notes:
+        print(note, file=sys.stderr)
 
 
 def finish_together(result: "Forecast") -> bool:
