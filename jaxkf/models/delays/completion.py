@@ -1,0 +1,101 @@
+"""The distribution of one release's counts once they are complete."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, PRNGKeyArray
+from scipy.stats import norm
+
+from jaxkf.data.panel import Panel
+from jaxkf.models.blocks import generator
+from jaxkf.models.delays.spread import Spread
+
+_FURTHEST_SCORE = 3.3  # The tails are learned out to 2, and cannot be trusted much further.
+# Until there are past errors to go by, dates share this much of their errors' variance.
+_PRIOR_CORRELATION, _PRIOR_ROUNDS = 0.3, 4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Completion:
+    """What the counts of one release will be once they are complete.
+
+    Every array is NaN where a location has no nowcast.
+
+    Attributes:
+        as_of: The release's date.
+        locations: Those of the panel.
+        dates: The release's last dates: all that are still being revised, and a few more.
+        status: For each location, "ok", "few releases", "stale", "no data" or the search's failure.
+        reported: As published. NaN for a date that the location has yet to report.
+        completeness: The expected count so far over the complete count.
+        spread: The complete count as a function of a normal score, before its bounds.
+        floor: The least that each count can be.
+        ceiling: The most.
+        whole: Whether counts are whole numbers.
+        max_delay: The last age at which counts are revised, in periods from the newest date.
+        settled: The age from which the revisions still to come are under 1% of a count.
+        unseen: The share of a count that is put down to ages that no release reaches.
+        settings: What was learned.
+        errors: Earlier nowcasts' standardised errors by age, oldest first, and 0 where unknown.
+    """
+
+    as_of: pd.Timestamp
+    locations: tuple[str, ...]
+    dates: pd.DatetimeIndex
+    status: tuple[str, ...]
+    reported: Float[np.ndarray, "location date"]
+    completeness: Float[np.ndarray, "location date"]
+    spread: Spread
+    floor: Float[np.ndarray, "location date"]
+    ceiling: float
+    whole: bool
+    max_delay: int
+    settled: int
+    unseen: float
+    settings: Mapping[str, np.ndarray]
+    errors: Float[np.ndarray, "location round date"]
+
+    def quantiles(self, levels: Any) -> Float[np.ndarray, "location date level"]:
+        """The complete counts' quantiles."""
+        return self._at(norm.ppf(levels))
+
+    @property
+    def median(self) -> Float[np.ndarray, "location date"]:
+        """The complete counts' medians."""
+        return self.quantiles([0.5])[..., 0]
+
+    @property
+    def sd(self) -> Float[np.ndarray, "location date"]:
+        """The complete counts' standard deviations."""
+        return self.quantiles((np.arange(200) + 0.5) / 200).std(axis=-1)
+
+    def sample(self, key: PRNGKeyArray, count: int) -> Float[np.ndarray, "location {count} date"]:
+        """Joint paths, whose dates and locations err together as they did in earlier nowcasts."""
+        random = generator(key)
+        locations, rounds, dates = self.errors.shape
+        # A random sum of past errors is normal, and has their correlations.
+        norms = np.sqrt((self.errors**2).sum(axis=1, keepdims=True))
+        past = (self.errors / np.maximum(norms, 1e-12)).mT @ random.normal(size=(rounds, count))
+        shared, own = (random.normal(size=(locations, size, count)) for size in (1, dates))
+        prior = _PRIOR_CORRELATION**0.5 * shared + (1 - _PRIOR_CORRELATION) ** 0.5 * own
+        known = (self.errors != 0).sum(axis=1)[..., None]
+        trust = known / (known + _PRIOR_ROUNDS)
+        return self._at(np.sqrt(trust) * past + np.sqrt(1 - trust) * prior).mT
+
+    def fill(self, panel: Panel) -> Panel:
+        """A release of the same locations, with these medians for its counts and no vintages."""
+        columns = panel.dates.get_indexer(self.dates)
+        rows = pd.Index(self.locations).get_indexer(pd.Index(panel.locations))
+        median, values = self.median[rows][:, columns >= 0], panel.values.copy()
+        columns = columns[columns >= 0]
+        known = np.isfinite(median) & (rows >= 0)[:, None]
+        values[:, columns] = np.where(known, median, values[:, columns])
+        return replace(panel, values=values, vintages={}, ranges=None)
+
+    def _at(self, scores: np.ndarray) -> np.ndarray:
+        values = self.spread.at(np.clip(scores, -_FURTHEST_SCORE, _FURTHEST_SCORE))
+        values = np.clip(values, self.floor[..., None], self.ceiling)
+        return np.round(values) if self.whole else values

@@ -1,0 +1,215 @@
+"""From releases to nowcasts. Each is learned afresh, from its own release and earlier ones."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from jaxkf.data.panel import UPPER_BOUNDS, Panel
+from jaxkf.errors import InputError
+from jaxkf.models.delays.completion import Completion
+from jaxkf.models.delays.drift import Development, develop, gather, learn_drift, unrest
+from jaxkf.models.delays.level import Level, Partial, learn_level, track_level, weekday_factors
+from jaxkf.models.delays.pattern import Pattern, usual_revisions
+from jaxkf.models.delays.search import Settings
+from jaxkf.models.delays.spread import Spread, learn_spread, spread, terms
+from jaxkf.models.delays.triangle import Extent, Releases, Triangle
+
+_LONGEST_DELAY = 1023
+_PSEUDO_COUNT = 1000  # Shares and rates are scaled to this mean, and then treated as counts.
+_SETTLED = 0.01
+
+
+def recent_periods(period_days: int) -> int:
+    """How many dates every nowcast covers, however short the delays."""
+    return 29 if period_days == 1 else 4
+
+
+def complete(panel: Panel, max_delay: int | None = None) -> Completion:
+    """The nowcast of the newest release."""
+    return next(replay(panel, sorted(panel.vintages)[-1:], max_delay))
+
+
+def replay(
+    panel: Panel, days: Sequence[pd.Timestamp], max_delay: int | None = None
+) -> Iterator[Completion]:
+    """The nowcast of each release in `days`. `max_delay` is in periods, or found from the data."""
+    require_releases(panel)
+    valid = isinstance(max_delay, int | np.integer) and 1 <= max_delay <= _LONGEST_DELAY
+    if max_delay is not None and not valid:
+        raise InputError(
+            f"--max-delay must be a whole number of {panel.unit}s from 1 to {_LONGEST_DELAY:,}, "
+            f"not {max_delay!r}. Leave it out to have it found from the data."
+        )
+    max_delay = None if max_delay is None else int(max_delay)
+    releases = Releases(panel, days, Extent.of(panel.period_days, max_delay))
+    for day in days:
+        with jax.enable_x64(True):
+            completion = _complete(panel, releases.triangle(day), day, max_delay)
+        yield completion
+
+
+def require_releases(panel: Panel) -> None:
+    """Refuse data that say nothing of how counts are revised."""
+    if len(panel.vintages) < 2:
+        raise InputError(
+            "A nowcast learns from how counts were revised, and these data are a single release. "
+            "Give several releases with an as_of column, a reporting triangle, or a line list "
+            "with onset and report dates."
+        )
+
+
+class _Fitted(NamedTuple):
+    """The three stages' results for the last release of each round, newest date first."""
+
+    pattern: Pattern
+    whole: Development
+    level: Level
+    revisions: Spread
+    errors: Float[np.ndarray, "location round age"]
+    settings: Settings
+    statuses: tuple[str, ...]
+
+
+def _fit(triangle: Triangle, period_days: int, max_delay: int | None) -> _Fitted:
+    counts, phases = triangle.counts[:, :, -1], triangle.counts.shape[2]
+    change, exposure = triangle.revisions()
+    pattern = usual_revisions(change, exposure, max_delay)
+    later, spans = triangle.outcomes(pattern.max_delay)
+
+    evidence = gather(change, exposure, pattern)
+    drift, drift_status = learn_drift(evidence)
+    whole, since = develop(drift, evidence, pattern, spans)
+
+    weekday = np.ones(counts.shape)
+    if period_days == 1 and phases % 7 == 0:
+        weekday *= weekday_factors(counts[:, -1], whole.share[:, -1])[:, None]
+    partial = Partial(counts, whole.share, whole.activity, weekday)
+    course, course_status = learn_level(partial, period_days)
+    level = track_level(course, partial)
+
+    past, to_come = (
+        terms(counts, level, whole, span, phases, unrest(evidence)) for span in (since, whole)
+    )
+    outcome = np.where(spans > 0, later - counts, np.nan)
+    weights, spread_status = learn_spread(past, outcome)
+    expected = spread(weights, past)
+    errors = np.nan_to_num(np.arcsinh((outcome - expected.median) / expected.scale))
+    stages = {"delays": drift, "counts": course, "spread": weights}
+    settings = {f"{stage}.{name}": v for stage, part in stages.items() for name, v in part.items()}
+    statuses = drift_status, course_status, spread_status
+    return _Fitted(pattern, whole, level, spread(weights, to_come), errors, settings, statuses)
+
+
+def _complete(
+    panel: Panel, everything: Triangle, as_of: pd.Timestamp, max_delay: int | None
+) -> Completion:
+    ages = everything.counts.shape[-1]
+    current = np.isfinite(everything.counts[:, -1, -1])
+    if not current[:, : ages // 3].any():
+        raise InputError(
+            f"The release of {as_of:%Y-%m-%d} has no recent values. Check that the column of "
+            "release dates is the right one, or choose other releases with --from and --to."
+        )
+    # Locations that only later releases bring in must not shift anything.
+    rows = np.flatnonzero(np.isfinite(everything.counts).any(axis=(1, 2, 3)))
+    triangle = everything.rows(rows, _padded(len(rows)))
+    counts = triangle.counts[:, -1, -1]
+    unit, whole_numbers = _units(triangle, panel)
+    fitted = _fit(triangle.in_units(unit), panel.period_days, max_delay)
+    level, whole, revisions = jax.tree.map(
+        lambda part: part[:, -1], (fitted.level, fitted.whole, fitted.revisions)
+    )
+
+    unit = unit[:, None]
+    final = revisions._replace(
+        median=counts + unit * revisions.median, scale=unit * revisions.scale
+    )
+    awaited, stale = _awaited(counts, panel.period_days)
+    final = jax.tree.map(lambda *pair: np.where(awaited, *pair), _foreseen(level, unit), final)
+    change = triangle.revisions()[0]
+    only_adds = (change >= 0).all() and (change > 0).sum() >= 10
+    floor = np.nan_to_num(counts) if only_adds else np.zeros(counts.shape)
+
+    newest = int(current.any(axis=0).argmax())
+    oldest = ages - 1 - int(current.any(axis=0)[::-1].argmax())
+    last = min(
+        max(fitted.pattern.max_delay, newest + recent_periods(panel.period_days) - 1), oldest
+    )
+    shown = np.arange(last, newest - 1, -1)
+
+    def by_date(values: np.ndarray, missing: float = np.nan) -> np.ndarray:
+        laid_out = np.full((len(panel.locations), *values.shape[1:-1], len(shown)), missing)
+        laid_out[rows] = values[: len(rows)][..., shown]
+        return laid_out
+
+    status = np.full(len(panel.locations), "no data", object)
+    status[rows] = np.where(stale[: len(rows)], "stale", _status(triangle, fitted))
+    lost = np.isfinite(counts) & ~np.isfinite(sum(final))
+    status[rows[lost[: len(rows)].any(axis=1)]] = "not finite"
+    to_come = np.median(whole.activity[: len(rows)], axis=0)
+    return Completion(
+        as_of=as_of,
+        locations=panel.locations,
+        dates=triangle.dates[shown],
+        status=tuple(map(str, status)),
+        reported=by_date(counts),
+        completeness=by_date(np.where(np.isfinite(counts), whole.share, np.nan)),
+        spread=jax.tree.map(by_date, final),
+        floor=by_date(floor),
+        ceiling=UPPER_BOUNDS[panel.kind],
+        whole=whole_numbers,
+        max_delay=fitted.pattern.max_delay,
+        settled=int((to_come > _SETTLED).sum()),
+        unseen=fitted.pattern.unseen,
+        settings=fitted.settings,
+        errors=by_date(fitted.errors, 0.0),
+    )
+
+
+def _padded(locations: int) -> int:
+    """One of a few sizes, so that a location that joins seldom causes compiling."""
+    step = max(4, 1 << max(locations.bit_length() - 3, 0))
+    return 1 if locations == 1 else -(-locations // step) * step
+
+
+def _units(triangle: Triangle, panel: Panel) -> tuple[Float[np.ndarray, " location"], bool]:
+    """What stands for one report in each location, and whether the data are whole counts."""
+    known, values = np.isfinite(triangle.counts), np.nan_to_num(triangle.counts)
+    # Suppressed counts are filled with fractions, but they are few and small.
+    whole = panel.kind == "count" and bool((values == values.round())[values > 20].all())
+    if whole and (values == values.round())[values > 0].sum() >= (values > 0).sum() / 2:
+        return np.ones(len(values)), True
+    mean = values.sum(axis=(1, 2, 3)) / np.maximum(known.sum(axis=(1, 2, 3)), 1)
+    least = mean[mean > 0].min() if mean.any() else 1.0
+    return np.maximum(mean, least) / _PSEUDO_COUNT, False
+
+
+def _awaited(
+    counts: Float[np.ndarray, "location age"], period_days: int
+) -> tuple[Bool[np.ndarray, "location age"], Bool[np.ndarray, " location"]]:
+    """The dates that a location has yet to report, and the locations that seem to have stopped."""
+    present = np.isfinite(counts)
+    silent: Int[np.ndarray, " location"] = np.where(
+        present.any(axis=1), present.argmax(axis=1), np.inf
+    )
+    stale = silent - silent.min() > (14 if period_days == 1 else 3)
+    return (np.arange(counts.shape[1]) < silent[:, None]) & ~stale[:, None], stale
+
+
+def _foreseen(level: Level, unit: Float[np.ndarray, "location 1"]) -> Spread:
+    """A log-normal about the counts' trend, for dates with no report."""
+    deviation = np.sqrt(level.foreseen_variance + 1 / (level.foreseen + 1))
+    median = unit * level.foreseen
+    return Spread(median, median * deviation, -deviation, deviation)
+
+
+def _status(triangle: Triangle, fitted: _Fitted) -> str:
+    """A search that stalls has reached a corner of the loss, which is near enough its peak."""
+    failures = [status for status in fitted.statuses if status not in ("ok", "stalled")]
+    revised = np.isfinite(triangle.counts - triangle.before).any(axis=(0, 3)) & triangle.published
+    few = revised.sum() < 3 or revised.any(axis=1).sum() < 2
+    return failures[0] if failures else "few releases" if few else "ok"
