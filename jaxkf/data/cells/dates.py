@@ -41,7 +41,7 @@ _MONTH_ENDINGS = re.compile(
     "|ust(us)?|sto|t?i?emb(er|re|ro)|[ou]b(er|re|ro)"
 )
 _TIME = re.compile(r"(?:t|,?\s+)\d{1,2}:\d\d.*$|(?<=\d{8})t\d{4,6}z?$")
-_WEEK = re.compile(r"(\d{4})[-_/ ]?(?:[a-z]{1,4}[- ]?)?(\d\d?)")
+_WEEK = re.compile(r"([12]\d{3})[-_/ ]?(?:[a-z]{1,4}[- ]?)?(\d\d?)")
 _NO_DATE = re.compile(r"\D*|[-/. 0]*|[-/. 9]{8,}|(1900|9999)-?(01-?01|12-?31)|0?1/0?1/1900|-9+")
 
 
@@ -85,6 +85,13 @@ def parse_dates(cells: pd.Series, date_format: str | None, notes: Notes) -> Date
     return Dates(days[codes], best)
 
 
+def whole_days(cells: pd.Series) -> pd.Series:
+    """Timestamps without their times of day, at the speed of arrays."""
+    if cells.dtype.kind == "M":
+        return cells.dt.tz_localize(None).dt.normalize()
+    return cells.astype("str").str.replace(r"[Tt ]\d?\d:\d\d.*", "", regex=True).astype("category")
+
+
 def parse_day(day: object, option: str) -> pd.Timestamp:
     """One date from an option, which must put the year first."""
     parsed = _attempt(partial(_by_order, "ymd"), _plain(day))
@@ -95,6 +102,8 @@ def parse_day(day: object, option: str) -> pd.Timestamp:
 
 def looks_like_date(cell: object) -> bool:
     """Whether a cell is a date, week or month in a form that no count takes, or a compact date."""
+    if isinstance(cell, str) and len(cell) < 8 and cell.isdecimal():
+        return False  # Most cells, and the quickest to tell.
     text = _plain(cell)
     if re.fullmatch(r"\d{4}[-_ ]?(e?w|kw|se?)\d\d?", text):
         return True

@@ -88,6 +88,7 @@ def heading(name: str) -> Heading:
     # "geo_value" and "pop_count" hold places and people.
     general = unit is None and subject in (None, "value", "loose")
     population = general and mentions(name, known.POPULATION)
+    counts = subject is not None and words(name)[-1] != "n"  # Brazil's age is NU_IDADE_N.
     age_band = re.search(r"\d\s*(-|–|_|to|\+)\s*\d*$|[<>]\s*\d", name)
     return Heading(
         name=name,
@@ -99,7 +100,7 @@ def heading(name: str) -> Heading:
         time=None if population else _time(name, measures),
         place=_place(name) if general else None,
         code=mentions(name, known.CODE),
-        person=general and subject is None and not age_band and mentions(name, known.PERSON),
+        person=general and not counts and not age_band and mentions(name, known.PERSON),
         population=population,
     )
 

@@ -165,7 +165,7 @@ def _decimal_mark(texts: list[str], column: str, notes: Notes, whole: bool) -> s
     }
     if not marked or fits["."] != fits[","] or not fits["."]:
         return max(fits, key=fits.__getitem__)
-    if not whole:
+    if not whole or "e" in marked[0]:
         mark = "." if "." in marked[0] else ","
         notes.append(f"In {column!r}, {marked[0]} was read as a fraction. If wrong, use --decimal.")
         return mark

@@ -6,8 +6,8 @@ from functools import cache, lru_cache
 
 DATE = (
     "date dates data fecha datum dato datetime timestamp time day dia jour tag giorno daterep ds "
-    "dt *datum *startdate *enddate paiva pvm дата ημερομηνια tarih tanggal 日期 时间 時間 日付 "
-    "年月日 날짜 일자"
+    "dt period periodid periode periodo *datum *startdate *enddate paiva pvm дата ημερομηνια tarih "
+    "tanggal 日期 时间 時間 日付 年月日 날짜 일자"
 )
 WEEK = (
     "week weeks wk ew se sem *week epiwk weekending weekendingdate weekno semana semaine *woche "
@@ -33,7 +33,7 @@ UNKNOWN = "unknown unk missing unbekannt inconnu* desconocid* ignorad* sconosciu
 
 CODE = (
     "code codes fips id uid iso abbr abbreviation codice codigo cod sigla ibge zip zcta plz "
-    "*code *geoid *fips insee"
+    "*code *geoid *fips insee caseid"
 )
 # From the coarsest to the finest. The last is whatever the file itself reports on.
 PLACES = (
@@ -54,10 +54,10 @@ PERSON = (
     "geschlecht sexe sexo sesso genero edad etario etaria idade eta leeftijd* geslacht "
     "alder aldersgrupp* wiek возраст пол 年龄 性别 年齢 年代 性別"
 )
-STRATUM = "stratum strata subgroup variant lineage serotype subtype *subtype hospital facility"
+STRATUM = "stratum strata subgroup variant lineage serotype *subtype origin hospital facility"
 DISEASE = "disease pathogen* virus condition erkrankung krankheit maladie enfermedad"
-RECORD = "case patient person record subject episode fall caso cas paciente"
-NUMBERING = "no nr num number numero nummer"
+RECORD = "case patient person record subject episode fall caso cas paciente fallnummer caseid"
+NUMBERING = "no nr num number numero *nummer"
 MEASURE_LABEL = (
     "target indicator* indicateur indikator indicador* metric* measure* variable signal outcome "
     "parameter kennzahl"
@@ -88,7 +88,7 @@ SUBJECTS = {
     "ilitotal",
 }
 DERIVED = "ratio avg average smoothed biweekly variazione est low lower up upper min max ci"
-PERCENT = "percent* pct perc prozent* pourcent* porcent* porcient* procent*"
+PERCENT = "percent* pct* perc prozent* pourcent* porcent* porcient* procent*"
 SHARE = (
     "prop proportion* proporcion proporcao proporzione share fraction *anteil positivity "
     "positivite positividad positividade positivita positivenrate positivrate wili"

@@ -4,11 +4,14 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Callable
 from functools import partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import union_categoricals
 
 from jaxkf.data.cells.dates import looks_like_date
 from jaxkf.data.cells.headings import heading
@@ -148,18 +151,38 @@ def _split(content: bytes, separator: str, width: int) -> pd.DataFrame:
         skip_blank_lines=False,
     )
     try:
-        types: dict[int, str] = dict.fromkeys(range(width), "object")
         if len(content) > _LARGE_BYTES and width < 200:
-            # Dates and places repeat, so each is best held once.
-            head = read(io.BytesIO(content), dtype=object, nrows=20_000)
-            types |= {at: "category" for at in head if head[at].nunique() < len(head) / 4}
-        cells = read(io.BytesIO(content), dtype=types)
+            cells = _split_compactly(content, read)
+        else:
+            cells = read(io.BytesIO(content), dtype=object)
     except pd.errors.ParserError as error:
         line = re.search(r"line (\d+)", str(error))
         if line is None:
             raise InputError("A quotation mark is never closed. Close or remove it.") from error
         raise _too_many_fields(int(line[1])) from error
     return cells.set_axis(pd.RangeIndex(1, len(cells) + 1))
+
+
+def _split_compactly(content: bytes, read: Callable[..., Any]) -> pd.DataFrame:
+    """Hold each date and place once, and make few identifiers into Python objects at a time."""
+    head = read(io.BytesIO(content), dtype=object, nrows=20_000)
+    repeats = {at: head[at].nunique() < len(head) / 4 for at in head}
+    types = {at: "category" if repeats[at] else "str" for at in head}
+    chunks = list(read(io.BytesIO(content), dtype=types, chunksize=250_000, low_memory=False))
+    joins = {at: _united if repeats[at] else _concatenated for at in head}
+    return pd.DataFrame(
+        {at: joins[at]([chunk.pop(at) for chunk in chunks]) for at in head}, copy=False
+    )
+
+
+def _united(parts: list[pd.Series]) -> pd.Categorical:
+    return union_categoricals(
+        [p.cat.rename_categories(p.cat.categories.astype("str")) for p in parts]
+    )
+
+
+def _concatenated(parts: list[pd.Series]) -> pd.Series:
+    return pd.concat(parts, ignore_index=True)
 
 
 def _sniff(head: str) -> tuple[str, list[list[str]]]:

@@ -55,7 +55,9 @@ def find_calendar(
     weekday, regular = int(weekdays.argmax()), weekdays.max() == len(days)
     if _is_monthly(found, rows, line_list):
         return Calendar(MONTH)
-    if steps.size >= 2 and steps.min() > 8 and not line_list:
+    # A log of rare cases has long gaps too, but uneven ones.
+    even = steps.size >= 2 and 2 * np.median(np.abs(steps - np.median(steps))) <= 0.2 * steps.min()
+    if even and steps.min() > 8 and not line_list:
         raise InputError(
             f"The dates are about {np.median(steps):.0f} days apart, but only daily, weekly and "
             "monthly data can be read. If day and month are swapped, use --date-format."

@@ -63,7 +63,8 @@ def date_rows(
     calendar = find_calendar(days[early], numbers, timing, schema.line_list, notes)
     calendar = Calendar(MONTH) if date_format == "months" else calendar
     ends = calendar.ends(days)
-    reported = _reported(table, schema, ends, calendar, options, notes)
+    weeks = date_format if date_format.endswith("-weeks") else options.date_format
+    reported = _reported(table, schema, ends, calendar, weeks, notes)
     kept, delay, last_report = ends <= until, np.timedelta64(0, "D"), _NO_DAY
     if reported is not None:
         delay = max((reported - ends).min(), delay)
@@ -167,7 +168,7 @@ def _leave_out(
             f"Row {row} and {len(undated) - 1} more have no date in column {column!r}. If a date "
             "stands for the rows below it, fill it down."
         )
-    total = f", which add up to {len(undated):,}" if measure.column is None else ""
+    total = ""
     if measure.column and measure.kind in (None, "count"):
         values = parse_numbers(undated.cells[measure.column], options.decimal, Notes()).values
         total = f", which add up to {np.nansum(values):,.10g}"
@@ -175,7 +176,7 @@ def _leave_out(
 
 
 def _reported(
-    table: Table, schema: Schema, ends: Days, calendar: Calendar, options: ReadOptions, notes: Notes
+    table: Table, schema: Schema, ends: Days, calendar: Calendar, form: str | None, notes: Notes
 ) -> Days | None:
     timing = schema.timing
     if timing.delay:
@@ -190,9 +191,9 @@ def _reported(
         return None
     cells = table.cells[timing.report]
     try:
-        reported = parse_dates(cells, options.date_format, Notes()).days
+        reported = parse_dates(cells, form, Notes()).days
     except InputError:
-        if options.date_format is None:
+        if form is None:
             raise
         reported = parse_dates(cells, None, Notes()).days  # Weeks are released on days.
     if schema.line_list:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -62,27 +63,30 @@ def unstack_dates(table: Table, options: ReadOptions, notes: Notes) -> Table | N
     return _melt(table, labels, {value: across + undated}, {"date": days}, options)
 
 
-def unstack_delays(table: Table, timing: Timing, notes: Notes) -> Table | None:
-    """The long form of a table with a column for each delay, else None."""
-    families: dict[tuple[str, str], dict[int, str]] = {}
+def unstack_delays(table: Table, timing: Timing, notes: Notes) -> tuple[Table, Timing] | None:
+    """The long form and the timing of a table with a column for each delay, else None."""
+    families: dict[tuple[str, str, int | None], dict[int, str]] = {}
     for name in table.names:
         if (match := _DELAYED.fullmatch(name)) and name not in timing.keys:
-            family = families.setdefault((match[1], match[5]), {})
+            days = 1 if match[5] == "d" else delay_unit(f"{match[1]} {match[5]}")
+            family = families.setdefault((match[1], "" if days else match[5], days), {})
             family[int(match[3]) + bool(match[2])] = name
-    for (stem, unit), family in families.items():
+    for (stem, _, days), family in families.items():
         delays = sorted(family)
         names = [family[delay] for delay in delays]
-        says = mentions(stem, f"{known.DELAY} d w") or delay_unit(f"{stem} {unit}") or unit == "d"
+        # "week 1" and "day 1" are more often dates than delays.
+        says = mentions(stem, f"{known.DELAY} d") or (
+            days and (delays[0] == 0 or not delay_unit(stem))
+        )
         steady = len(delays) > 1 and delays[0] <= 1 and delays[-1] - delays[0] == len(delays) - 1
         if not steady or not table.numeric(names[0]) or heading(stem).person:
             continue
         if says or (delays[0] == 0 and not heading(stem).place and _has_corner(table, names)):
             notes.append(f"The columns from {names[0]!r} to {names[-1]!r} are delays of reports.")
-            days = 1 if unit == "d" else delay_unit(f"{stem} {unit}")
-            column = {1: "delay in days", 7: "delay in weeks", None: "delay"}[days]
             labels = [n for n in table.names if n not in names and not _is_sum(table, n)]
             value = stem if heading(stem).measures and stem not in labels else "value"
-            return _filled(_melt(table, labels, {value: names}, {column: delays}), value)
+            long = _filled(_melt(table, labels, {value: names}, {"delay": delays}), value)
+            return long, replace(timing, delay="delay", delay_days=days)
     return None
 
 

@@ -48,9 +48,11 @@ def is_line_list(table: Table, numbers: list[str], options: ReadOptions) -> bool
     labels = [n for n in labels if n in dates or table.distinct(n) < len(table) or n in people]
     alike = len(table) - table.distinct(*labels) >= max(2, len(table) / 20)
     flags = all(_is_flag(table, name) for name in numbers)
-    ages = any(table.numeric(name) and table.distinct(name) > 5 for name in people)
+    ages = max((table.distinct(name) for name in people if table.numeric(name)), default=0)
     personal = identifier or people or flags or any(heading(n).says(known.ONSET) for n in dates)
-    return bool(uneven and ((alike and personal) or (identifier and (ages or flags))))
+    return bool(
+        uneven and ((alike and personal) or (identifier and (ages > 5 or flags)) or ages > 30)
+    )
 
 
 def find_identifier(table: Table) -> str | None:

@@ -26,6 +26,9 @@ def find_places(
         return Places(None, by=by)
     level = heading(column).place
     coarser = [name for name in free if name != column and _is_parent(table, name, column)]
+    if line_list and (children := table.distinct(column)) > 1:
+        # Spanish "estado" may be the patient's state, which every place has several of.
+        coarser = [name for name in coarser if table.distinct(name, column) < 2 * children]
     if level in (None, STATE - 1, STATE, ANY_PLACE):
         states: Literal["no", "maybe", "hub", "yes"] = "maybe"
         states = "hub" if column.casefold() == "location" else states
@@ -49,9 +52,9 @@ def finer_places(table: Table, labels: list[str], column: str | None) -> list[st
         return []
     places = [name for name in labels if name != column and heading(name).place is not None]
     if level == ANY_PLACE:
-        # A "geography" with fewer entries than the counties beside it holds states.
+        # A "geography" that the counties beside it divide holds states.
         small = [name for name in places if STATE < (heading(name).place or 0) < ANY_PLACE]
-        finer = [name for name in small if table.distinct(name) > table.distinct(column)]
+        finer = [name for name in small if _divides(table, name, column)]
     else:
         finer = [name for name in places if (heading(name).place or 0) > level]
     return sorted(finer, key=lambda name: (heading(name).code, heading(name).place))
@@ -86,7 +89,8 @@ def _choose(
         usual = usual or ([] if line_list else _plain_names(table, labels))
         return usual[0] if usual else None
     # A column with one value tells no rows apart, so the locations may be in another.
-    others = [name for name in labels if name not in places and not (usual and _is_stratum(name))]
+    others = [name for name in labels if name not in places]
+    others = [name for name in others if not ((usual or by) and _is_stratum(name))]
     unknown = _plain_names(table, others)[:1] or [
         name
         for name in others
@@ -122,12 +126,17 @@ def _preference(name: str) -> tuple[bool, bool, int]:
     return name.casefold() == "location", not heading(name).code, heading(name).place or 0
 
 
+def _divides(table: Table, inner: str, outer: str) -> bool:
+    many = table.distinct(inner) >= table.distinct(outer)
+    return many and table.distinct(inner, outer) > table.distinct(outer)
+
+
 def _is_parent(table: Table, name: str, column: str) -> bool:
     outer, inner = heading(name), heading(column)
     if not outer.place or outer.code or not inner.place:
         return False
     if outer.place == ANY_PLACE and STATE < inner.place < ANY_PLACE:
-        return table.distinct(name) < table.distinct(column)
+        return _divides(table, column, name)
     return outer.place < inner.place and name not in finer_places(table, [name], column)
 
 

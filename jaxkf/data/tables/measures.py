@@ -25,6 +25,10 @@ def number_columns(table: Table, taken: list[str]) -> list[str]:
             return False
         if title.place is not None and len(words(name)) == 1:
             return False
+        if title.says(known.DELAY) and not title.measures:
+            return False
+        if title.says(known.MEASURE_LABEL) and not title.measures and table.distinct(name) == 1:
+            return False
         return name != "column 1" and table.numeric(name)  # Row numbers, from pandas and R.
 
     return [name for name in table.names if name not in taken and measures(name)]
@@ -36,7 +40,8 @@ class Catalogue:
     def __init__(
         self, table: Table, numbers: list[str], labels: list[str], value: str | None
     ) -> None:
-        self.table, self.numbers, self.labels = table, numbers, labels
+        self.table, self.labels = table, labels
+        self._plain = [name for name in numbers if _is_plain(name)] or numbers
         self.label = self._naming_label(value)
         self.names = table.entries(self.label) if self.label else numbers
 
@@ -50,9 +55,7 @@ class Catalogue:
             return self.find(wanted) or find_column(wanted, self.names or self.table.names)
         titles = [heading(name) for name in self.names]
         counts = [title for title in titles if not title.derived]
-        plain = [
-            title.name for title in titles if title.name.casefold() in ("value", "observation")
-        ]
+        plain = list(filter(_is_plain, self.names))
         named = [title.name for title in counts if title.subject in (*_COUNTED, "value")]
         # A column of counts that holds text is still the choice, so that its cells get the blame.
         spoilt = [
@@ -98,7 +101,7 @@ class Catalogue:
 
     def measure(self, name: str, context: list[str]) -> Measure:
         """A measure with what its name says, or for a mere "value", what `context` says."""
-        column = self.numbers[0] if self.label else name
+        column = self._plain[0] if self.label else name
         titles = [heading(name), heading(column)]
         if titles[0].unit is None and titles[0].subject in (None, "value"):
             titles += map(heading, context)
@@ -138,7 +141,7 @@ class Catalogue:
 
     def _naming_label(self, value: str | None) -> str | None:
         """The label that says what each row measures, in a table with one column of numbers."""
-        if len(self.numbers) != 1 or (value and match_column(value, self.table.names)):
+        if len(self._plain) != 1 or (value and match_column(value, self.table.names)):
             return None
         located = any(heading(name).place is not None for name in self.labels)
         for name in self.labels:
@@ -154,6 +157,10 @@ class Catalogue:
             if len(named) >= max(2, len(entries) / 4) or (says and len(entries) > 1):
                 return name
         return None
+
+
+def _is_plain(name: str) -> bool:
+    return name.casefold() in ("value", "observation")
 
 
 def _kind_by_name(titles: list[Heading]) -> tuple[Kind | None, str]:

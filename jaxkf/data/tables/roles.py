@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxkf.data.cells import words as known
-from jaxkf.data.cells.dates import looks_like_date
+from jaxkf.data.cells.dates import looks_like_date, whole_days
 from jaxkf.data.cells.headings import heading
 from jaxkf.data.cells.labels import age_band, is_total, match_column, tidy
 from jaxkf.data.cells.words import mentions, words
@@ -23,6 +23,7 @@ from jaxkf.data.tables.timing import dated_columns, find_timing
 from jaxkf.errors import InputError, choices
 
 _SUBJECTS = {"confirmed": "cases", "active": "active", "recovered": "recovered", "dead": "dead"}
+_MANY = 100_000
 _PERIODS = {
     "day": "day daily tag jour dia",
     "week": "week weekly woche semaine semana hebdomadaire semanal",
@@ -43,6 +44,7 @@ def understand(
     table, timing, line_list = _lengthen(table, options, notes)
     taken = [*timing.keys, *timing.others, *_named_labels(table, options)]
     numbers = number_columns(table, taken)
+    numbers = [name for name in numbers if not (line_list and heading(name).place is not None)]
     labels = [name for name in table.names if name not in (*timing.keys, *numbers)]
     labels = [
         name
@@ -110,6 +112,7 @@ def _lengthen(table: Table, options: ReadOptions, notes: Notes) -> tuple[Table, 
     if (long := layouts.unstack_dates(table, options, notes)) is not None:
         dates = replace(options, date_column="date" if "date" in long.names else "month")
         return long, replace(find_timing(long, dates, False), week_number=None), False
+    table = _without_times(table) if len(table) > _MANY else table
     taken = _named_labels(table, options)
     numbers = number_columns(table, [*taken, *dated_columns(table)])
     line_list = is_line_list(table, numbers, options)
@@ -118,20 +121,26 @@ def _lengthen(table: Table, options: ReadOptions, notes: Notes) -> tuple[Table, 
     table = _without_asides(table, timing, line_list, notes)
     if line_list:
         return table, timing, True
-    if not timing.report and (long := layouts.unstack_delays(table, timing, notes)) is not None:
-        delay = next(
-            name for name in long.names if name.startswith("delay") and name not in table.names
-        )
-        days = {"delay in days": 1, "delay in weeks": 7}.get(delay)
-        table, timing = long, replace(timing, delay=delay, delay_days=days)
-        others = tuple(name for name in timing.others if name in long.names)
-        return table, replace(timing, others=others), False
-    numbers = number_columns(table, [*taken, *timing.keys, *timing.others])
-    if (long := layouts.unstack_places(table, timing, numbers, options, notes)) is not None:
-        others = tuple(name for name in timing.others if name in long.names)
-        week = timing.week_number if timing.week_number in others else None
-        table, timing = long, replace(timing, others=others, week_number=week)
-    return table, timing, False
+    if not timing.report and (delayed := layouts.unstack_delays(table, timing, notes)):
+        table, timing = delayed
+    else:
+        numbers = number_columns(table, [*taken, *timing.keys, *timing.others])
+        table = layouts.unstack_places(table, timing, numbers, options, notes) or table
+    others = tuple(name for name in timing.others if name in table.names)
+    week = timing.week_number if timing.week_number in others else None
+    return table, replace(timing, others=others, week_number=week), False
+
+
+def _without_times(table: Table) -> Table:
+    """Cut timestamps to their days, where there are too many to be read one by one."""
+    many = [
+        name for name in dated_columns(table) if table.cells[name].head(_MANY).nunique() > _MANY / 4
+    ]
+    return (
+        Table(table.cells.assign(**{name: whole_days(table.cells[name]) for name in many}))
+        if many
+        else table
+    )
 
 
 def _named_labels(table: Table, options: ReadOptions) -> list[str]:

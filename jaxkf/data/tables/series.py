@@ -1,5 +1,6 @@
 """One measure's rows to its values by location, period and release."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -119,13 +120,18 @@ def read_series(
     days, release = _releases(rows)
     parts = split_rows(rows, rows.period * len(days) + release, named, schema)
     check_size(len(parts.location), len(rows.dates))
-    shape = (len(parts.location), len(rows.dates), len(days))
-    history = History.of(shape, parts.series, rows.period, release, numbers)
-    additions = schema.line_list or _are_additions(history, rows, schema, measure, options, notes)
+
+    def history_of(days: np.ndarray, release: Codes) -> History:
+        shape = (len(parts.location), len(rows.dates), len(days))
+        return History.of(shape, parts.series, rows.period, release, numbers)
+
+    additions = schema.line_list
+    if not additions or rows.reported is None:
+        history = history_of(days, release)
+        additions = additions or _are_additions(history, rows, schema, measure, options, notes)
     if additions and rows.reported is not None:
         days, release = _every_release(rows, numbers[0], schema.line_list)
-        history = History.of((*shape[:2], len(days)), parts.series, rows.period, release, numbers)
-        history = history.accumulated()
+        history = history_of(days, release).accumulated()
     elif rows.reported is not None:
         history = history.with_whole_releases() if schema.timing.snapshots else history
         if history.carries_forward:
@@ -177,8 +183,18 @@ def _check_cases(table: Table, schema: Schema, measure: Measure, notes: Notes) -
         raise InputError(f"{measure.name!r} is a {measure.kind}, which --line-list cannot add up.")
     if measure.column:
         notes.guess(f"The rows of each location and date were added up, by {measure.column!r}.")
-    if schema.identifier and (repeated := len(table) - table.distinct(schema.identifier)):
-        notes.guess(f"{repeated:,} row(s) repeat a {schema.identifier!r}, and each was counted.")
+    if schema.identifier:
+        # Sorted hashes take a fraction of the memory of a table of millions of identifiers.
+        hashes = np.sort(
+            np.fromiter(map(hash, _in_blocks(table.cells[schema.identifier])), np.int64)
+        )
+        if repeated := np.count_nonzero(hashes[1:] == hashes[:-1]):
+            notes.guess(f"{repeated:,} row(s) repeat a {schema.identifier!r}; each was counted.")
+
+
+def _in_blocks(cells: pd.Series) -> Iterator[object]:
+    for start in range(0, len(cells), 100_000):
+        yield from cells.iloc[start : start + 100_000].tolist()
 
 
 def _releases(rows: DatedRows) -> tuple[np.ndarray, Codes]:

@@ -99,6 +99,10 @@ def choose_parts(
                 f"The rows with {totals[0]!r} in {stratum.column!r} are totals, and are used "
                 f"without their parts. For the parts, use --by '{stratum.column}'."
             )
+            alone = _without_total(group, kept, labels, totals)
+            if alone is not None and not (stratum.summed and measure.kind == "count"):
+                name = named.names[parts.location[alone]]
+                notes.guess(f"{name!r} has no total in {stratum.column!r}, only {labels[alone]!r}.")
         if left_out:
             notes.guess(f"The totals, with {left_out[0]!r} in {stratum.column!r}, were left out.")
         summed += [repr(stratum.column)] if divided else []
@@ -108,6 +112,12 @@ def choose_parts(
             f"Summed {kept.sum()} series over {' and '.join(summed)} into {len(named.names)}."
         )
     return kept
+
+
+def _without_total(group: Codes, kept: Kept, labels: np.ndarray, totals: list[str]) -> int | None:
+    """A series that stands for its whole group, though it is only one of the usual parts."""
+    alone = kept & (np.bincount(group)[group] == 1) & ~np.isin(labels, totals)
+    return int(alone.argmax()) if alone.any() and len(set(totals)) == 1 else None
 
 
 def _groups(group: Codes, kept: Kept) -> list[np.ndarray]:
@@ -146,7 +156,7 @@ def _find_total(sums: pd.DataFrame, stratum: Stratum, measure: Measure, place: s
 
 def _check_sum(stratum: Stratum, entries: list[str], parts: Parts, measure: Measure) -> None:
     """Refuse a sum that was not asked for or would be wrong, with advice that is safe."""
-    column, entry = stratum.column, next(filter(is_total, entries), entries[0])
+    column, entry = stratum.column, next(filter(is_total, parts.labels[stratum]), entries[0])
     clash = f"{parts.clashes[stratum]}; they differ in {column!r}."
     keep = f"Keep one with --where '{column}={entry}'"
     each = f"make a series of each with --by '{column}'"

@@ -24,7 +24,7 @@ _PLAIN_NAMES = (("date",), ("target", "end", "date"))
 def dated_columns(table: Table) -> list[str]:
     """The columns whose cells look like dates, weeks or months."""
     names = (name for name in table.names if heading(name).time != "season")
-    return [name for name in names if _mostly(table, name, None)]
+    return [name for name in names if _mostly(table, name, None) or _is_numbered(table, name)]
 
 
 def find_timing(table: Table, options: ReadOptions, line_list: bool) -> Timing:
@@ -62,9 +62,9 @@ def find_timing(table: Table, options: ReadOptions, line_list: bool) -> Timing:
 
 def delay_unit(name: str) -> int | None:
     """The days in one step of delay, if a name says so."""
-    if mentions(name, "w wk week weeks wochen semaines semanas"):
+    if mentions(name, "w wk week weeks woche wochen semaine* semana*"):
         return 7
-    return 1 if mentions(name, "day days tage tagen jours dias giorni") else None
+    return 1 if mentions(name, "day days tag tage tagen jour jours dia dias giorn*") else None
 
 
 def _with_delay(table: Table, timing: Timing, options: ReadOptions, line_list: bool) -> Timing:
@@ -124,7 +124,7 @@ def _date_column(table: Table, dated: list[str], report: str | None, line_list: 
     candidates = onsets or plain or named or dated
     if len(candidates) > 1:
         candidates = [name for name in candidates if table.distinct(name) > 1] or candidates[:1]
-        candidates = _finest(table, candidates)
+        candidates = _unlike(table, _finest(table, candidates))
         ends = [name for name in candidates if mentions(name, known.END)]
         starts = [name for name in candidates if mentions(name, known.START)]
         candidates = ends if len(ends) == 1 and len(starts) == len(candidates) - 1 else candidates
@@ -132,7 +132,13 @@ def _date_column(table: Table, dated: list[str], report: str | None, line_list: 
         raise InputError(f"Pick the dates with --date-column. {choices('', candidates)}")
     numbered = _numbered_dates(table, report)
     # A file of weeks may carry the one day on which it was made.
-    if numbered and candidates and table.distinct(candidates[0]) == 1 < table.distinct(numbered[0]):
+    made = candidates and table.distinct(candidates[0]) == 1
+    if (
+        made
+        and numbered
+        and heading(numbered[0]).time != "date"
+        and table.distinct(numbered[0]) > 1
+    ):
         return numbered[0]
     return next(iter(candidates or numbered), None)
 
@@ -140,6 +146,7 @@ def _date_column(table: Table, dated: list[str], report: str | None, line_list: 
 def _numbered_dates(table: Table, report: str | None) -> list[str]:
     """Weeks, months and spreadsheet days look like counts, so only their names reveal them."""
     timely = {name: heading(name).time for name in table.names if name != report}
+    timely = {name: time for name, time in timely.items() if _is_calendar(table, name)}
     days = [name for name, time in timely.items() if time == "date"]
     whole = [name for name in days if not _mostly(table, name, r"\d{1,3}")]
     # With a column of days, a month is only part of the date.
@@ -149,7 +156,7 @@ def _numbered_dates(table: Table, report: str | None) -> list[str]:
 
 def _date_parts(table: Table, column: str | None) -> tuple[str, ...]:
     """`column`, with the year that it needs; or without one, the year, month and day."""
-    first = {heading(name).time: name for name in reversed(table.names)}
+    first = {heading(name).time: name for name in table.names[::-1] if _is_calendar(table, name)}
     if column is None:
         if not {"year", "month", "date"} <= first.keys():
             raise InputError(
@@ -167,15 +174,34 @@ def _date_parts(table: Table, column: str | None) -> tuple[str, ...]:
     return (year, column) if year else (column,)
 
 
+def _unlike(table: Table, names: list[str]) -> list[str]:
+    """Without the columns that repeat an earlier one wherever they are filled."""
+
+    def repeats(name: str, earlier: str) -> bool:
+        one, other = (table.cells[n].head(5000).astype(object).fillna("") for n in (name, earlier))
+        return bool(((one == other) | (one == "")).all())
+
+    return [name for at, name in enumerate(names) if not any(repeats(name, n) for n in names[:at])]
+
+
 def _finest(table: Table, names: list[str]) -> list[str]:
     """Those that hold days, if any do, rather than the weeks or months of these days."""
     return [name for name in names if not _mostly(table, name, _WEEK_OR_MONTH)] or names
 
 
 def _is_calendar(table: Table, name: str) -> bool:
-    if heading(name).time == "month" and not table.numeric(name):
-        return any(month_number(str(cell)) for cell in sample(table.cells[name]))
-    return heading(name).time is not None and _mostly(table, name, r".*\d.*")
+    time = heading(name).time
+    if time == "month" and any(month_number(str(cell)) for cell in sample(table.cells[name])):
+        return True
+    return time is not None and _mostly(table, name, r".*\d.*")
+
+
+def _is_numbered(table: Table, name: str) -> bool:
+    """Whether a column holds a spreadsheet's days or weeks such as 202140, as its name shows."""
+    if heading(name).time == "date":
+        return _mostly(table, name, r"[34]\d{4}(\.\d+)?")
+    said = heading(name).time == "week" or mentions(name, "issue release version")
+    return said and _mostly(table, name, r"(19|20)\d\d[0-5]\d(\.0)?")
 
 
 def _is_week(table: Table, name: str) -> bool:
