@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from jaxkf.api.fit import forecast as forecast
     from jaxkf.api.fit import load as load
     from jaxkf.api.forecast import Forecast as Forecast
+    from jaxkf.api.nowcast import Nowcast as Nowcast
+    from jaxkf.api.nowcast import nowcast as nowcast
     from jaxkf.data.cleaning import clean as clean
     from jaxkf.data.panel import Panel as Panel
     from jaxkf.data.reader import read as read
@@ -33,6 +35,7 @@ _EXPORTS = {
     "Fit": "api.fit",
     "Forecast": "api.forecast",
     "InputError": "errors",
+    "Nowcast": "api.nowcast",
     "Panel": "data.panel",
     "backtest": "api.backtest",
     "clean": "data.cleaning",
@@ -43,6 +46,7 @@ _EXPORTS = {
     "learning": "learning",
     "load": "api.fit",
     "models": "models",
+    "nowcast": "api.nowcast",
     "read": "data.reader",
     "show_progress": "progress",
     "simulate": "data.simulation",

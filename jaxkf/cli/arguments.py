@@ -11,6 +11,7 @@ COMMANDS = {
     "read": "print the values that a file holds, as CSV",
     "forecast": "fit every location and forecast it",
     "backtest": "score past forecasts, from origins a week apart",
+    "nowcast": "estimate what recent counts will be once the late reports are in",
 }
 
 
