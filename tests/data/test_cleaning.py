@@ -154,3 +154,23 @@ def test_any_panel(seed, length, cumulative, period_days):
     for change in result.treatments:
         values[panel.locations.index(change.location), dates.get_loc(change.date)] = change.used
     assert_array_equal(values, result.values)
+
+
+@pytest.mark.parametrize("kind", ["share", "percentage", "rate"])
+def test_only_counts_are_spread_or_set_aside(kind):
+    assert cleaned([*WEEKLY_REPORTS * 4, 9000], kind=kind)[1] == set()
+
+
+def test_clusters_of_a_rare_disease_are_not_spread():
+    rng = np.random.default_rng(4)
+    clusters = (rng.random(300) < 0.15) * rng.geometric(0.25, 300)
+    assert cleaned(clusters, cumulative=True)[1] >= {"silent days"}
+    assert np.mean(cleaned(clusters)[0] != clusters) < 0.1
+
+
+def test_months_keep_their_peaks_and_share_a_late_report():
+    values = [30, 40, 900, 50, 0, 110, 40, 0, 25]
+    months = pd.date_range("2021-01-31", periods=9, freq="ME")
+    assert_array_equal(
+        clean(Panel(("a",), months, [values], 30)).values, [[30, 40, 900, 50, 55, 55, 40, 0, 25]]
+    )

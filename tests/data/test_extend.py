@@ -8,7 +8,16 @@ from numpy.testing import assert_array_equal
 from jaxkf.data.extend import extend
 from jaxkf.data.reader import read
 from jaxkf.errors import InputError
-from tests.data.samples import COUNTS, DATES, assert_sample, long_frame
+from tests.data.samples import (
+    COUNTS,
+    DATES,
+    WAVE,
+    WEEKS,
+    assert_sample,
+    column,
+    long_frame,
+    text_table,
+)
 
 TOTALS = long_frame(COUNTS.cumsum(axis=1))
 
@@ -56,3 +65,37 @@ def test_revisions_win_and_the_locations_stay():
 def test_data_that_do_not_follow_are_refused(newer, message):
     with pytest.raises(InputError, match=message):
         extend(read(long_frame()), newer)
+
+
+@pytest.mark.parametrize("split", [9, 13, 15])
+def test_totals_that_restart_extend_across_the_new_year(split):
+    table = column("cumulative_ytd", pd.Series(WAVE).groupby(WEEKS.year).cumsum())
+    joined = read(table[:split])
+    for row in range(split, 20):
+        joined = extend(joined, table[row : row + 1])
+    assert_array_equal(joined.values, [WAVE])
+    assert_array_equal(joined.compartments["confirmed"], [WAVE.cumsum()])
+
+
+def test_a_month_of_shares_follows_in_the_same_kind():
+    table = column(
+        "value", [*WAVE[:-1] / 1000, 1], pd.date_range("2022-01-01", periods=20, freq="MS")
+    )
+    joined = extend(read(table[:-1]), table[-1:])
+    assert (joined.kind, joined.values[0, -1], joined.dates[-1].day) == ("share", 1, 31)
+    with pytest.raises(InputError, match="of shares and the new data are counts"):
+        extend(joined, read(column("cases", WAVE)))
+
+
+def test_a_log_has_zeros_up_to_its_new_rows():
+    days = pd.date_range("2024-03-01", periods=12)
+    rows = [(days[at], place, 1) for at, place in zip((0, 2, 3, 5, 6, 11), "ABABAB", strict=True)]
+    table = text_table("date,county,new_cases", rows)
+    assert_array_equal(extend(read(table[:-1]), table[-1:]).values, read(table).values)
+
+
+def test_a_revision_replaces_a_range():
+    joined = extend(
+        read(column("new_cases", [9, "<5", "<5"])), column("new_cases", [6, "1-4"], WEEKS[2:])
+    )
+    assert_array_equal(joined.ranges[0, :, 1], [np.nan, 4, np.nan, 4])

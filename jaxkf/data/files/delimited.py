@@ -20,6 +20,7 @@ from jaxkf.errors import InputError
 
 MOST_COLUMNS = 40_000
 _LARGE_BYTES = 10_000_000
+_CHUNK_ROWS = 250_000
 _SEPARATORS = "\t;|,"
 _NUMBER = re.compile(r"[-+−(]?[\d.,' \xa0\u202f]*\d(e[-+]?\d+)?[)%-]?", re.IGNORECASE)
 
@@ -168,7 +169,7 @@ def _split_compactly(content: bytes, read: Callable[..., Any]) -> pd.DataFrame:
     head = read(io.BytesIO(content), dtype=object, nrows=20_000)
     repeats = {at: head[at].nunique() < len(head) / 4 for at in head}
     types = {at: "category" if repeats[at] else "str" for at in head}
-    chunks = list(read(io.BytesIO(content), dtype=types, chunksize=250_000, low_memory=False))
+    chunks = list(read(io.BytesIO(content), dtype=types, chunksize=_CHUNK_ROWS, low_memory=False))
     joins = {at: _united if repeats[at] else _concatenated for at in head}
     return pd.DataFrame(
         {at: joins[at]([chunk.pop(at) for chunk in chunks]) for at in head}, copy=False
