@@ -31,6 +31,7 @@ _PASSED_ON = (
     "decimal",
     "encoding",
     "sheet",
+    "offline",
 )
 
 
@@ -39,8 +40,7 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "data",
         metavar="DATA",
-        help="a CSV, TSV, Parquet or Excel file, or nyt-states, jhu-global, jhu-us, "
-        "italy-regions or flusight",
+        help="a CSV, TSV, Parquet or Excel file, or a named source such as nyt-states or flusight",
     )
     add = parser.add_argument_group("which data").add_argument
     add("--value", metavar="COL", help="the column of values")
@@ -55,6 +55,7 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     add("--active", metavar="COL|FILE", help="people now infected, for compartment models")
     add("--recovered", metavar="COL|FILE", help="recoveries, for compartment models")
     add("--dead", metavar="COL|FILE", help="deaths, for compartment models")
+    add("--offline", action="store_const", const=True, help="use a named source's copy unchecked")
 
     group = parser.add_argument_group("how to read it (only where the file leaves it open)")
     add = group.add_argument

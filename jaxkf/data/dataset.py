@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxkf.data.cells.headings import heading
 from jaxkf.data.cells.labels import match_column
+from jaxkf.data.downloads import stale_notes
 from jaxkf.data.files.loading import Source, load_table
 from jaxkf.data.notes import Notes
 from jaxkf.data.sources import SOURCES, fetch, named_source
@@ -39,11 +40,12 @@ class Dataset:
         cumulative: bool | None = None,
     ) -> None:
         self.notes, self.named, self._role = notes, named_source(source), role
-        self._title, self._cumulative = _title(source), cumulative
+        self.origin = Path(source).name if isinstance(source, str | os.PathLike) else ""
+        self._title, self._cumulative = _title(self.origin), cumulative
         if self.named:
             download = self.named.locate(options.value, role)
             notes.append(f"Data from {self.named.terms}")
-            source, self._title = fetch(download.path, notes), download.title
+            source, self._title = fetch(download.path, notes, options.offline), download.title
             options = replace(options, value=download.column)
         cells = load_table(source, notes, encoding=options.encoding, sheet=options.sheet)
         if role and not match_column(options.location_column or "", cells.columns):
@@ -143,18 +145,17 @@ class Dataset:
             until=self.options.until,
             date_format=self.options.date_format,
             decimal=self.options.decimal,
+            offline=self.options.offline,
         )
         other = Dataset(source, options, Notes(), role, self.series.cumulative)
-        origin = Path(source).name if isinstance(source, str | os.PathLike) else "a second table"
-        self.notes.append(f"The {role} come from {origin}.")
+        self.notes += stale_notes(other.notes)
+        self.notes.append(f"The {role} come from {other.origin or 'a second table'}.")
         return other.series
 
 
-def _title(source: Source) -> str | None:
+def _title(name: str) -> str | None:
     """What a file's name says that it holds."""
-    if not isinstance(source, str | os.PathLike):
-        return None
-    title = heading(Path(source).name)
+    title = heading(name)
     if title.unit in ("percentage", "share", "rate"):
-        return Path(source).name.partition(".")[0]
+        return name.partition(".")[0]
     return {"cases": "cases", "dead": "deaths", "recovered": "recovered"}.get(title.subject or "")

@@ -99,6 +99,7 @@ def extend(panel: Panel, newer: Panel | Source, **options: Any) -> Panel:
         notes=notes,
         simulated=panel.simulated or newer.simulated,
         vintages={},
+        about=panel.about or newer.about,
         read_options=read_options,
         ranges=ranges,
         guesses=tuple(dict.fromkeys((*panel.guesses, *newer.guesses))),

@@ -77,6 +77,8 @@ class Panel:
             values. `values` holds a number within the range. Shape (location, time, 2).
         guesses: Those of `notes` that changed the numbers, such as differencing a total.
         signals: Other series of the same locations, by name, which a model may learn from.
+        about: The source's own words for what it holds: its name, and any labels that all its
+            rows share, such as a target or a pathogen.
 
     Raises:
         InputError: If the shapes disagree, a location is repeated, or the dates are irregular.
@@ -100,6 +102,7 @@ class Panel:
     ranges: Float[np.ndarray, "location time 2"] | None = None
     guesses: tuple[str, ...] = ()
     signals: Mapping[str, "Panel"] = field(default_factory=dict)
+    about: str = ""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "locations", tuple(self.locations))

@@ -56,6 +56,7 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    offline: bool = False,
 ) -> Panel:
     """Read a value for each location and period as the source gives it, before any cleaning.
 
@@ -65,8 +66,7 @@ def read(
 
     Args:
         source: A CSV, TSV, Parquet or Excel file, long or wide and perhaps compressed; a pandas
-            DataFrame or Series; or "nyt-states", "jhu-global", "jhu-us", "italy-regions" or
-            "flusight".
+            DataFrame or Series; or a named source such as "nyt-states" or "flusight".
         value: The column of values, or the rows' name for them in a table of several measures.
         date_column: The column of dates.
         location_column: The column of locations. Counts of finer places are summed into them.
@@ -93,6 +93,7 @@ def read(
         decimal: The mark that starts decimals, "." or ",".
         encoding: The file's encoding.
         sheet: The sheet of a workbook.
+        offline: Whether to use the copy of a named source without asking if it is current.
 
     Returns:
         The panel, with its locations in alphabetical order or as asked for. Its `notes` say what
@@ -132,16 +133,19 @@ def read(
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
+        offline=offline,
     )
     notes = Notes()
     dataset = Dataset(source, options, notes)
     series, given = dataset.series, {"active": active, "recovered": recovered, "dead": dead}
     columns = {role: dataset.measure_name(other) for role, other in given.items()}
-    settled = {
-        name: choice for name, choice in (_settled(dataset) | columns).items() if choice is not None
-    }
+    settled = _settled(dataset) | columns
     panel = Assembly(
-        series, dataset.compartments(given), _population(dataset, population), settled
+        series,
+        dataset.compartments(given),
+        _population(dataset, population),
+        about=" ".join((dataset.origin, *dataset.schema.about)).strip(),
+        read_options={name: choice for name, choice in settled.items() if choice is not None},
     ).panel()
     if options.locations:
         places = [series.places[at] for at in pd.Index(series.names).get_indexer(panel.locations)]
@@ -202,7 +206,8 @@ def _population(dataset: Dataset, given: Population | None) -> pd.Series | None:
         people[:] = given_population(given, names, states)
     elif dataset.named and dataset.named.population:
         try:
-            people[:] = given_population(fetch(dataset.named.population, notes), names, states)
+            table = fetch(dataset.named.population, notes, dataset.options.offline)
+            people[:] = given_population(table, names, states)
         except InputError as error:
             notes.append(f"The source's populations were not read. {error}")
     elif dataset.series.population is not None:

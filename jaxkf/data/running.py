@@ -42,28 +42,32 @@ def without_restarts(totals: Values, restarts: Sequence[int]) -> Values:
     return running_totals(np.concatenate(spans, axis=-1))
 
 
-def find_restarts(totals: Float[np.ndarray, "series time"], dates: pd.DatetimeIndex) -> list[int]:
-    """The periods at which most totals collapse and climb anew, as a year or a season begins."""
+def find_restarts(
+    totals: Float[np.ndarray, "series time"], dates: pd.DatetimeIndex, expected: bool = False
+) -> list[int]:
+    """The periods at which most totals collapse and climb anew, as a year or a season begins.
+
+    Daily totals are often revised, so unless restarts are `expected`, they must keep the calendar.
+    """
+    daily = len(dates) > 1 and (dates[1] - dates[0]).days == 1
+    new_year = (dates.month == 1) & ((dates.day <= 14) | (not daily))
     before = previous(totals)
     running = np.isfinite(totals) & (before > 0)
-    collapsed = running & (totals < 0.5 * before)
+    collapsed = running & (totals < np.where(new_year & expected, 0.9, 0.5)[None] * before)
     found = []
     for period in np.flatnonzero(collapsed.sum(axis=0) > 0.6 * running.sum(axis=0)).tolist():
         rows = collapsed[:, period]
         later = carry_forward(totals[rows, period:]).sum(axis=0)
         # A slip is mended in the next report, and a total that has lapsed stays at 0.
         mended = len(later) > 1 and later[1] >= before[rows, period].sum()
-        if not mended and (len(later) < 5 or later[:60].max() > later[0]):
-            found.append((period, later[0] < 0.2 * before[rows, period].sum()))
-    days = dates[[period for period, _ in found]]
-    daily = len(dates) > 1 and (dates[1] - dates[0]).days == 1
+        lapsed = len(later) >= 5 and later[:60].max() <= later[0]
+        if (expected and new_year[period]) or not (mended or lapsed):
+            found.append(period)
     restarts = []
-    for (period, deep), day in zip(found, days, strict=True):
-        apart = np.abs((days - day).days.to_numpy())
-        if ((apart > 0) & (apart < 150)).any():
-            continue  # Counts that go up and down.
-        new_year = (day - pd.Timedelta(days=14)).year < day.year or (day.month == 1 and not daily)
+    for period in found:
+        apart = np.abs((dates[found] - dates[period]).days.to_numpy())
         yearly = (np.abs(apart - 365) < 22).any()
-        if new_year or yearly or (deep and not daily):
+        alone = not ((apart > 0) & (apart < 150)).any()
+        if alone and (expected or yearly or new_year[period] or not daily):
             restarts.append(period)
     return restarts

@@ -86,6 +86,12 @@ def test_totals_that_restart_each_january():
     assert read(column("cumulative_ytd", totals), restarts="none").values.min() < 0
 
 
+@pytest.mark.parametrize("name", ["year_to_date", "season_total", "casos acumulados"])
+def test_totals_that_restart_in_any_week(name):
+    totals = pd.Series(WAVE).groupby(np.arange(20) >= 7).cumsum()
+    assert_array_equal(read(column(name, totals)).values, [WAVE])
+
+
 def test_unnamed_totals_that_restart_each_season():
     weeks = pd.date_range("2021-10-09", periods=150, freq="7D")
     counts = np.resize(WAVE, 150)

@@ -64,6 +64,17 @@ def test_comments_may_hold_separators_and_quotes(tmp_path, comment):
     assert multiples(read(save(tmp_path, text))) == {"FRANCE": 1}
 
 
+def test_details_above_and_comments_below_may_be_wider_than_the_table(tmp_path):
+    above, below = "Source: the ministry, weekly, date, region, cases\n", "# a, b, c, d, e, 2025\n"
+    text = above + waves("date,cases", (1,)).to_csv(index=False) + below
+    assert multiples(read(save(tmp_path, text))) == {"all": 1}
+
+
+def test_a_panel_keeps_the_sources_own_words(tmp_path):
+    text = waves("date,state,pathogen,cases", ("Ohio", "RSV", 1)).to_csv(index=False)
+    assert read(save(tmp_path, text, "weekly.csv")).about == "weekly.csv RSV"
+
+
 def test_a_header_may_be_written_as_a_comment(tmp_path):
     text = "# made by hand\n# " + waves("date,cases", (1,)).to_csv(index=False)
     assert multiples(read(save(tmp_path, text))) == {"all": 1}

@@ -25,7 +25,9 @@ def test_counties_of_one_name_stay_two_places():
     assert multiples(panel) == {"Washington, Oregon": 1, "Washington, Utah": 3}
 
 
-@pytest.mark.parametrize("total", ["All", "TOTAL", "Gesamt", "Todos", "", "Ohio", "zz"])
+@pytest.mark.parametrize(
+    "total", ["All", "TOTAL", "Gesamt", "Todos", "", "Ohio", "State total", "zz"]
+)
 def test_a_states_own_total_is_its_value(total):
     table = waves(COUNTIES, ("Ohio", total, 3), ("Ohio", "Adams", 1), ("Ohio", "Allen", 2))
     panel = read(table, location_column="state")

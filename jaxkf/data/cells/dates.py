@@ -37,7 +37,7 @@ _MONTHS = (
     "dec dez dic",
 )
 _MONTH_ENDINGS = re.compile(
-    "|r?uar[yi]?|vier|r?ero|(er)?eiro|naio|rier|braio|ch|[eiostyz]|[zchi]o|rt|ile?|[gl]io|gno|let"
+    "|r?uar[yi]?|vier|r?ero|(er)?eiro|naio|rier|braio|ch|[eiorstvyz]|ner|[zchi]o|rt|ile?|[gl]io|gno|let"
     "|ust(us)?|sto|t?i?emb(er|re|ro)|[ou]b(er|re|ro)"
 )
 _TIME = re.compile(r"(?:t|,?\s+)\d{1,2}:\d\d.*$|(?<=\d{8})t\d{4,6}z?$")
@@ -114,12 +114,13 @@ def looks_like_date(cell: object) -> bool:
     return any(_attempt(partial(_by_order, order), text) for order in ("ymd", "mdy", "dmy"))
 
 
-def month_number(name: str) -> int | None:
-    """The month that a word names, from 1 for January. Marion and Decatur name none."""
+def month_number(name: str, strict: bool = True) -> int | None:
+    """The month that a word names, from 1 for January. If `strict`, Marion and Decatur don't."""
     name = unaccented(name).rstrip(".")
     for number, starts in enumerate(_MONTHS, 1):
         for start in starts.split():
-            if name.startswith(start) and _MONTH_ENDINGS.fullmatch(name[len(start) :]):
+            ending = name.removeprefix(start)
+            if ending != name and (not strict or _MONTH_ENDINGS.fullmatch(ending)):
                 return number
     return None
 
@@ -244,7 +245,7 @@ def _by_order(order: str, text: str) -> dt.date:
         parts = re.findall(r"\d+", text)
     if len(parts) == 2:
         # A weekday's name may come first, and "mardi" begins like March.
-        months = [month for word in words(text) if (month := month_number(word))]
+        months = [month for word in words(text) if (month := month_number(word, False))]
         if not months or (order == "ymd" and len(parts[0]) != 4):
             raise ValueError(text)
         parts.insert(order.index("m"), str(months[-1]))

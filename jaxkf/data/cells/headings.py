@@ -89,15 +89,16 @@ def heading(name: str) -> Heading:
     general = unit is None and subject in (None, "value", "loose")
     population = general and mentions(name, known.POPULATION)
     counts = subject is not None and words(name)[-1] != "n"  # Brazil's age is NU_IDADE_N.
+    accumulation = _accumulation(name, measures or subject is not None)
     age_band = re.search(r"\d\s*(-|–|_|to|\+)\s*\d*$|[<>]\s*\d", name)
     return Heading(
         name=name,
         subject=subject,
         unit=unit,
         per=per,
-        accumulation=_accumulation(name, measures or subject is not None),
+        accumulation=accumulation,
         derived=unit is not None or mentions(name, known.DERIVED),
-        time=None if population else _time(name, measures),
+        time=None if population or accumulation in ("running", "total") else _time(name, measures),
         place=_place(name) if general else None,
         code=mentions(name, known.CODE),
         person=general and not counts and not age_band and mentions(name, known.PERSON),
@@ -126,7 +127,8 @@ def _accumulation(name: str, measures: bool) -> Accumulation | None:
     if words(name)[:1] == ("new",) and len(words(name)) > 1 and not measures:
         return None  # New York.
     so_far = re.search(r"\b(to date|so far|running total)\b", " ".join(words(name)))
-    if so_far or mentions(name, known.RUNNING):
+    yearly = mentions(name, known.TOTAL) and mentions(name, known.RESTARTING)
+    if so_far or yearly or mentions(name, known.RUNNING):
         return "running"
     if mentions(name, known.NEW):
         return "new"

@@ -126,10 +126,10 @@ def _without_codes(values: np.ndarray, column: str, notes: Notes, whole: bool) -
     if coded.any():
         alone = times[coded] > 2 * times[~coded].sum()
         codes = list(negative[coded][alone | (negative[coded] <= -99999)])
-    if len(negative) - len(codes) == 1 and negative[-1] in (-1, -9):
-        # Among large counts, one small revision does not come again and again.
-        large = times[-1] > 1 and values[values >= 0].min(initial=np.inf) >= 10
-        codes += [negative[-1]] if large or not whole else []
+    rest = sorted(set(negative) - set(codes))
+    # Large counts have large revisions, and other kinds have none.
+    if set(rest) <= {-1, -9} and (not whole or values[values >= 0].min(initial=np.inf) >= 10):
+        codes += rest
     top = values[np.isfinite(values)].max(initial=0)
     if re.fullmatch("9{4,}", f"{top:.15g}") and top > 20 * values[values < top].max(initial=0) > 0:
         codes.append(top)
@@ -165,7 +165,8 @@ def _decimal_mark(texts: list[str], column: str, notes: Notes, whole: bool) -> s
     }
     if not marked or fits["."] != fits[","] or not fits["."]:
         return max(fits, key=fits.__getitem__)
-    if not whole or "e" in marked[0]:
+    hundreds = any(text.isdecimal() and len(text) == 3 for text in texts)
+    if "e" in marked[0] or (not whole and "." in marked[0] and not hundreds):
         mark = "." if "." in marked[0] else ","
         notes.append(f"In {column!r}, {marked[0]} was read as a fraction. If wrong, use --decimal.")
         return mark

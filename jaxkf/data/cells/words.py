@@ -18,8 +18,11 @@ MMWR_WEEK = "epi* mmwr* ew se semana"
 MONTH = "month yearmonth mes mois monat meldemonat mese maand manad месяц 月 年月 월"
 YEAR = "year yr *year ano anio anno annee *jahr jaar vuosi rok год 年 년"
 SEASON = "season saison temporada stagione seizoen sasong"
-START = "start* *startdate *start begin* *beginn commencing ini inicio inizio debut first er weekof"
-END = "end ending ended *ending *endingdate *enddate *ende fin fim fine"
+START = (
+    "start* *startdate *start begin* *beginn commencing ini inicio inizio debut first er weekof wc "
+    "from von desde"
+)
+END = "end ending ended *ending *endingdate *enddate *ende fin fim fine to bis hasta"
 ONSET = (
     "onset symptom* sintoma* sintomi sin erkrankung* refdatum reference event episode illness "
     "ziektedag 发病 発症"
@@ -70,8 +73,6 @@ DESCRIPTIVE = (
 
 # What is counted. The first match wins, so that "deaths among confirmed cases" are deaths.
 SUBJECTS = {
-    "reporters": "providers provider practices reporters sentinels sites praxen meldungen "
-    "melder medecins",
     "dead": "deaths death dead died deceased fatalities deceduti decessi morti muertes muertos "
     "fallecidos defunciones obitos mortes deces todesfalle todesfaelle todesfall tote zgony "
     "смерти 死亡 사망",
@@ -81,6 +82,8 @@ SUBJECTS = {
     "icu tests tested testati suspected probable sospetto screening tamponi negative visits 疑似",
     "cases": "cases case confirmed positive positives positivi infections infected casi casos "
     "confirmados cas falle faelle fall fallzahl gevallen случаи κρουσματα 确诊 感染者 陽性者 확진",
+    "reporters": "provider* practices reporters reporting sentinels sites labs laboratories "
+    "facilities hospitals clinics participants praxen meldungen melder teilnehmer medecins",
     "value": "value values count counts observation valor valore valeur wert anzahl aantal",
     # Too loose to win against any of those above.
     "loose": "n nb nbre inc confirm hosp hospitalis* hospitaliz* ingresos internacoes ricoveri "
@@ -100,6 +103,7 @@ RATE = (
 RUNNING = (
     "cumul* cum acum* accum* kumul* cumsum ytd narastajaco 累计 累計 누적 yeartodate seasontodate"
 )
+RESTARTING = "ytd year annual anual *jahr* annee ano season* saison* temporada"
 TOTAL = "total totals totale totales tot gesamt"
 NEW = (
     "new daily weekly monthly incident inc increase nuovi nuevos novos nouveaux neue neu nieuwe "

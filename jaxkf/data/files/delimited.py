@@ -39,6 +39,8 @@ def split_text(content: bytes, notes: list[str]) -> pd.DataFrame:
     if start.startswith("```"):
         content = re.sub(rb"(?m)^```.*$", b"", content)
     content = _without_comments(content, notes)
+    if closing := re.search(rb"(?:\n+# [^\n]*)+\n*$", content[-4000:]):
+        content = content[: 1 - len(closing[0])]
 
     separator, rows = _sniff(content[:2_000_000].decode(errors="ignore"))
     header = find_header(rows)
@@ -102,7 +104,10 @@ def find_header(rows: list[list[str]]) -> int:
         len(filled),
     )
     wide = [index for index in range(body) if len(filled[index]) >= max(usual - 1, 2)]
-    return max(wide or range(body), key=lambda index: scores[index][::-1], default=0)
+    # A line of details may hold many separators, but seldom just as many as the rows do.
+    width = Counter(len(row) for row in rows[body:] if row).most_common(1)
+    fitting = [index for index in wide if width and len(rows[index]) == width[0][0]]
+    return max(fitting or wide or range(body), key=lambda index: scores[index][::-1], default=0)
 
 
 def name_columns(cells: pd.DataFrame, header: int, notes: list[str]) -> pd.DataFrame:

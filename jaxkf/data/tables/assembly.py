@@ -22,6 +22,7 @@ class Assembly:
     series: Series
     compartments: Mapping[str, Series]
     population: pd.Series | None
+    about: str
     read_options: Mapping[str, Any]
 
     def panel(self) -> Panel:
@@ -50,6 +51,7 @@ class Assembly:
             cumulative=series.cumulative,
             population=None if people is None else people.to_numpy(copy=True),
             compartments=levels,
+            about=self.about,
             read_options=self.read_options,
             kind=series.measure.kind or "count",
             per=series.measure.per,

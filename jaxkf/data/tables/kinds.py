@@ -101,7 +101,7 @@ def are_additions(history: History, snapshots: bool, name: str) -> bool:
     """Whether each report adds to the earlier ones of its date, rather than replacing them."""
     falls, last = history.decline()
     if snapshots:
-        return last <= 0.25 and falls >= 0.25
+        return falls >= 0.25 and last <= 0.7
     if last >= 0.9 and falls <= 0.05:
         return False
     if last <= 0.6 or falls >= 0.15:

@@ -208,6 +208,10 @@ def _places_and_measures(names: list[str], value: str | None) -> dict[tuple[str,
     for place_first in (True, False):
         splits = {name: _split(name, place_first, value) for name in names}
         pairs = {split: name for name, split in splits.items() if split}
+        # A place that one heading shows is known in the others, whatever they measure.
+        found = {place for place, _ in pairs}
+        for name in (name for name, split in splits.items() if split is None):
+            pairs |= {cut: name for cut in _cuts(name, place_first) if cut[0] in found}
         places, measures = {place for place, _ in pairs}, {measure for _, measure in pairs}
         regular = len(pairs) >= 0.75 * len(places) * len(measures)
         if len(places) > 1 and regular and len(pairs) >= 0.9 * len(names):
@@ -215,10 +219,17 @@ def _places_and_measures(names: list[str], value: str | None) -> dict[tuple[str,
     return None
 
 
+def _cuts(name: str, place_first: bool) -> list[tuple[str, str]]:
+    """Each way to cut a heading into a place and a measure, the shortest place first."""
+    cuts = [
+        (name[: cut.start()], name[cut.end() :].rstrip(")")) for cut in _SEPARATOR.finditer(name)
+    ]
+    pairs = [(a, b) if place_first else (b, a) for a, b in cuts if a and b]
+    return sorted(pairs, key=lambda pair: len(pair[0]))
+
+
 def _split(name: str, place_first: bool, value: str | None) -> tuple[str, str] | None:
-    cuts = [(name[: cut.start()], name[cut.end() :]) for cut in _SEPARATOR.finditer(name)]
-    cuts = [(a, b.rstrip(")")) if place_first else (b.rstrip(")"), a) for a, b in cuts if a and b]
-    cuts.sort(key=lambda cut: len(cut[0]))
+    cuts = _cuts(name, place_first)
     for place, measure in reversed(cuts):
         # "in_icu" is not Indiana.
         if find_state(place) and (len(place) > 2 or _is_code(place)):

@@ -27,7 +27,8 @@ def is_line_list(table: Table, numbers: list[str], options: ReadOptions) -> bool
     identifier = find_identifier(table)
     numbers = [name for name in numbers if name != identifier]
     counted = [name for name in numbers if heading(name).measures and not _is_flag(table, name)]
-    if any(heading(name).subject in ("cases", "value") for name in counted):
+    # "ct_value" says something of one case, but "new_cases" counts several.
+    if any(all(map(_is_counting_word, words(name))) for name in counted):
         return False
     if identifier and heading(identifier).says(known.RECORD):
         return True
@@ -61,7 +62,7 @@ def find_identifier(table: Table) -> str | None:
     for name in sorted(table.names, key=lambda name: not heading(name).says(known.RECORD)):
         title = heading(name)
         numbering = title.says(known.NUMBERING) and title.says(known.RECORD)
-        bare = len(words(name)) == 1 and title.says("case patient record")
+        bare = len(words(name)) == 1 and title.says("case patient record no nr")
         if title.place is not None or not (title.code or numbering or bare):
             continue
         if table.distinct(name) < 0.9 * len(table):
@@ -70,6 +71,11 @@ def find_identifier(table: Table) -> str | None:
         if title.code or not table.numeric(name) or _runs_on(table.cells[name]):
             return name
     return None
+
+
+def _is_counting_word(word: str) -> bool:
+    title = heading(word)
+    return title.subject in ("cases", "value", "loose") or bool(title.accumulation)
 
 
 def _runs_on(cells: pd.Series) -> bool:

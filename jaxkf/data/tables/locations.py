@@ -40,7 +40,7 @@ def find_places(
         parents=tuple(sorted(coarser, key=_preference, reverse=True)),
         qualified=level != ANY_PLACE,
         states=states,
-        lost_zeros=_fips_digits(table, column, labels),
+        lost_zeros=_fips_digits(table, column, labels, options.locations),
         by=tuple(name for name in by if name != column),
     )
 
@@ -140,7 +140,7 @@ def _is_parent(table: Table, name: str, column: str) -> bool:
     return outer.place < inner.place and name not in finer_places(table, [name], column)
 
 
-def _fips_digits(table: Table, column: str, labels: list[str]) -> int:
+def _fips_digits(table: Table, column: str, labels: list[str], asked: tuple[str, ...]) -> int:
     """2 or 5 if the locations are US codes, as the states named beside them show; else 0."""
     codes = [entry for entry in table.entries(column) if entry != "US"]
     if not codes or not all(code.isdigit() and len(code) in (1, 2, 4, 5) for code in codes):
@@ -153,5 +153,5 @@ def _fips_digits(table: Table, column: str, labels: list[str]) -> int:
             if all(by_code is not None and by_code == by_name for by_code, by_name in found):
                 return digits
     # FIPS codes skip 03 and 07, which a plain numbering of regions would not.
-    many = len(codes) >= 40 or "US" in table.entries(column)
+    many = len(codes) >= 40 or "US" in table.entries(column) or any(a[:1] == "0" for a in asked)
     return 2 if many and all(map(find_state, codes)) else 0

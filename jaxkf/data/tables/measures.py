@@ -121,6 +121,7 @@ class Catalogue:
             kind=kind,
             per=next((title.per for title in titles if title.per and kind == "rate"), None),
             accumulation=None if said is None or vague else said.accumulation,
+            restarts=said is not None and said.says(known.RESTARTING),
             evidence=evidence,
         )
 

@@ -31,3 +31,4 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    offline: bool = False

@@ -75,6 +75,8 @@ def understand(
         )
     else:
         name = compartments.get(role) or catalogue.choose(value)
+        if name in timing.keys:
+            raise InputError(f"{name!r} holds the dates. Name the values with --value.")
         context = [title] if unnamed and title else []
         measure = catalogue.measure(name, context + _context(table, labels, catalogue.label, name))
         others = [other for other in catalogue.names if other != name]
@@ -92,6 +94,7 @@ def understand(
     places = find_places(own, labels, timing, options, line_list)
     if places.column:
         notes.append(f"Locations come from {places.column!r}.")
+    named = heading(measure.name)
     populations = [name for name in labels if heading(name).population]
     return table, Schema(
         timing=timing,
@@ -100,9 +103,10 @@ def understand(
         measure=replace(measure, name=title) if unnamed and title else measure,
         measures={name: catalogue.measure(name, []) for name in catalogue.names},
         compartments=compartments,
-        is_outbreak=heading(measure.name).subject in ("cases", "active"),
+        is_outbreak=named.subject in ("cases", "active") and not named.derived,
         population=populations[0] if len(populations) == 1 else None,
         line_list=line_list,
+        about=_shared_labels(own, [*filter(None, [measure.label]), *labels]),
         identifier=find_identifier(table) if line_list else None,
     )
 
@@ -209,6 +213,13 @@ def _context(table: Table, labels: list[str], label: str | None, name: str) -> l
     rows = table.take(np.asarray(table.text(label) == name)) if label else table
     telling = [n for n in labels if mentions(n, f"{known.MEASURE_LABEL} {known.UNIT} type")]
     return [entry for n in telling if rows.distinct(n) == 1 for entry in rows.entries(n)]
+
+
+def _shared_labels(table: Table, labels: list[str]) -> tuple[str, ...]:
+    named = [name for name in labels if heading(name).place is None and not table.numeric(name)]
+    # The first rows rule out most columns, and an identifier without reading all of it.
+    alike = [n for n in named if table.cells[n].head(100).nunique() == 1 and table.distinct(n) == 1]
+    return tuple(entry for name in alike for entry in table.entries(name))
 
 
 def _strata(

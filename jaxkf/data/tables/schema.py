@@ -87,6 +87,7 @@ class Measure:
         kind: None until the values settle it. A "share" by name may prove a percentage.
         per: The people that a rate refers to.
         accumulation: Whether its name says "running" totals, "new" counts or a "total".
+        restarts: Whether its name says that its totals start again each year or season.
         evidence: Why it is of this kind.
     """
 
@@ -96,6 +97,7 @@ class Measure:
     kind: Kind | None = None
     per: float | None = None
     accumulation: Accumulation | None = None
+    restarts: bool = False
     evidence: str = ""
 
 
@@ -110,6 +112,7 @@ class Schema:
         is_outbreak: Whether `measure` counts cases, so that the compartments go with it.
         population: The column of populations.
         line_list: Whether each row is a case, so that rows of one date add up.
+        about: The labels, other than places, that all of the measure's rows share.
         identifier: The column that numbers the cases of a line list.
     """
 
@@ -122,4 +125,5 @@ class Schema:
     is_outbreak: bool
     population: str | None
     line_list: bool
+    about: tuple[str, ...]
     identifier: str | None

@@ -256,7 +256,7 @@ def _with_accumulation(
     if options.cumulative is False or (series.additions and not options.cumulative):
         return series
     if options.restarts is None:
-        restarts = find_restarts(values, series.dates)
+        restarts = find_restarts(values, series.dates, series.measure.restarts)
     else:
         restarts = sorted({int(series.dates.searchsorted(day)) for day in options.restarts})
         restarts = [period for period in restarts if 0 < period < len(series.dates)]

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxkf.data.cells.labels import age_band, is_total
+from jaxkf.data.cells.words import TOTAL, mentions
 from jaxkf.data.notes import Notes
 from jaxkf.data.tables.dating import DatedRows
 from jaxkf.data.tables.naming import Named
@@ -136,9 +137,10 @@ def _find_total(sums: pd.DataFrame, stratum: Stratum, measure: Measure, place: s
         return max(named, key=lambda entry: sums.loc[entry].sum())
     # Blank, or the location's own name, may be its total or only its mainland or its capital.
     likely = [entry for entry in entries if entry.casefold() in ("", place.casefold())] + named
+    worded = [entry for entry in entries if mentions(entry, f"{TOTAL} all alle tous todos")]
     if measure.kind != "count":
         return "" if "" in entries and stratum.holds in ("groups", "places") else None
-    if len(entries) < 3 or stratum.holds in ("measures", "dates"):
+    if len(entries) < 3 - len(worded) or stratum.holds in ("measures", "dates"):
         return None
     largest = sums.sum(axis=1).idxmax()
     whole, rest = sums.loc[largest].to_numpy(), sums.drop(largest).sum(min_count=1).to_numpy()
@@ -150,6 +152,7 @@ def _find_total(sums: pd.DataFrame, stratum: Stratum, measure: Measure, place: s
     slack = (
         0.05 if largest in likely else 0.02 if stratum.holds != "places" or len(entries) > 9 else 0
     )
+    slack = 0.2 if largest in worded else slack  # As in "Ohio total".
     equal = excess[excess > 0].sum() <= slack and -excess[excess < 0].sum() <= slack / 4
     return str(largest) if equal else None
 
