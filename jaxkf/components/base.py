@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
@@ -17,7 +18,13 @@ Setting = ArrayLike | Parameter | Fixed
 
 
 class Block(NamedTuple):
-    """A component's states: how they move, and their weights in the observation."""
+    """A component's states: how they move, and their weights in the observation.
+
+    Attributes:
+        transition: Shaped (state, state).
+        process_noise: The covariance of a step's shocks, shaped (state, state).
+        observation: Shaped (state,), or (time, state) if the weights change.
+    """
 
     transition: Float[Array, "state state"]
     process_noise: Float[Array, "state state"]
@@ -25,15 +32,37 @@ class Block(NamedTuple):
 
 
 class Component(eqx.Module):
-    """One additive part of a scalar series."""
+    """One additive part of a scalar series. Add parts with `+`, and call `model` on the sum.
+
+    A field may be a number, an array, or a constrained parameter such as `Positive` for
+    `maximise` to learn. To write a component, subclass this and define `block`.
+
+    References:
+        Harvey (1989), Forecasting, Structural Time Series Models and the Kalman Filter.
+    """
 
     @abstractmethod
     def block(self) -> Block:
-        """The matrices, from fields that are plain numbers or arrays."""
+        """The matrices, from fields that are plain numbers or arrays.
+
+        Returns:
+            The transition, the process noise and the observation's weights.
+        """
 
     def initial_covariance(self, variances: Float[Array, " state"]) -> Float[Array, "state state"]:
-        """The states' covariance at the start, given the variances asked for."""
+        """The states' covariance at the start, given the variances asked for.
+
+        Args:
+            variances: One for each state.
+
+        Returns:
+            A matrix shaped (state, state): diagonal, unless the component has a start of its own.
+        """
         return jnp.diag(variances)
+
+    def _kept_states(self) -> np.ndarray:
+        """Which entries count, of a start that gives every harmonic a pair."""
+        return np.ones(len(self.block().transition), bool)
 
     def __add__(self, other: "Component") -> "Sum":
         if not isinstance(other, Component):
@@ -54,10 +83,19 @@ class Component(eqx.Module):
             initial_mean: One for each state, or one number for the first with the rest at 0.
             initial_variance: One for each state, or one for all. The default suits data in the
                 hundreds or less; `diffuse_filter` needs no such guess.
+
+        Returns:
+            A model whose states are those of the parts, in order.
+
+        Raises:
+            InputError: If a setting has the wrong shape.
         """
         transition, process_noise, observation = resolve(self).block()
         size, dtype = len(transition), process_noise.dtype
         mean, variance = jnp.asarray(initial_mean, dtype), jnp.asarray(initial_variance, dtype)
+        if not {mean.shape, variance.shape} <= {(), (size,)}:
+            kept = resolve(self)._kept_states()
+            mean, variance = (x[kept] if x.shape == kept.shape else x for x in (mean, variance))
         if not {mean.shape, variance.shape} <= {(), (size,)}:
             raise InputError(
                 f"These components have {size} states. Give initial_mean and initial_variance "
@@ -94,6 +132,9 @@ class Sum(Component):
             own, variances = jnp.split(variances, [len(part.block().transition)])
             blocks.append(part.initial_covariance(own))
         return block_diag(*blocks)
+
+    def _kept_states(self) -> np.ndarray:
+        return np.concatenate([part._kept_states() for part in self.parts])
 
 
 def as_float(value: Setting) -> Float[Array, "..."]:

@@ -12,10 +12,19 @@ from jaxkf.errors import InputError
 class Seasonal(Component):
     """A repeating pattern whose shape drifts. Each harmonic is a rotating pair of states.
 
+    The k-th pair turns by 2 pi k / period a step, and its first state is observed. A harmonic of
+    exactly two steps has one state, so all the harmonics of a whole period have period - 1.
+
     Attributes:
         period: In steps. It need not be whole.
         variance: Of each state's shocks: one number, or one for each harmonic.
-        harmonics: How many: the k-th has the period divided by k.
+        harmonics: How many, up to half the period: the k-th has the period divided by k.
+
+    Raises:
+        InputError: If the period has no such number of harmonics.
+
+    References:
+        Durbin and Koopman (2012), Time Series Analysis by State Space Methods, section 3.2.
     """
 
     period: float = eqx.field(static=True)
@@ -35,8 +44,13 @@ class Seasonal(Component):
             raise InputError(f"Give Seasonal one variance, or {self.harmonics}: one a harmonic.")
         angles = 2 * np.pi * np.arange(1, self.harmonics + 1) / self.period
         rotations = [[[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in angles]
+        size = self._kept_states().sum()
         return Block(
-            jnp.asarray(scipy.linalg.block_diag(*rotations), variance.dtype),
-            jnp.diag(jnp.broadcast_to(variance[..., None], (self.harmonics, 2)).ravel()),
-            jnp.asarray([1, 0] * self.harmonics, variance.dtype),
+            jnp.asarray(scipy.linalg.block_diag(*rotations)[:size, :size], variance.dtype),
+            jnp.diag(jnp.broadcast_to(variance[..., None], (self.harmonics, 2)).ravel()[:size]),
+            jnp.asarray(([1, 0] * self.harmonics)[:size], variance.dtype),
         )
+
+    def _kept_states(self) -> np.ndarray:
+        # A harmonic of two steps only changes sign, so its second state would never be seen.
+        return np.arange(2 * self.harmonics) != self.period - 1

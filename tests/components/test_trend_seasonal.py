@@ -4,7 +4,14 @@ from scipy.integrate import quad_vec
 from scipy.linalg import expm
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from jaxkf.components import ConstantAcceleration, ConstantVelocity, DampedTrend, Seasonal
+from jaxkf import filters
+from jaxkf.components import (
+    ConstantAcceleration,
+    ConstantVelocity,
+    DampedTrend,
+    LocalLevel,
+    Seasonal,
+)
 from jaxkf.errors import InputError
 from jaxkf.learning import Positive
 
@@ -41,3 +48,15 @@ def test_wrong_sizes_are_explained():
         Seasonal(7, 1.0, harmonics=4)
     with pytest.raises(InputError, match="2 states"):
         ConstantVelocity(1.0).model(1.0, initial_mean=np.zeros(3))
+
+
+def test_all_the_harmonics_of_an_even_period_have_one_state_fewer_than_it():
+    period = 4
+    parts = LocalLevel(0.0) + Seasonal(period, 0.0, period // 2)
+    model = parts.model(1.0, initial_variance=np.ones(1 + period // 2 * 2))
+    assert len(model.transition) == period
+    values = np.random.default_rng(0).normal(size=(5, period))
+    smoothed = filters.diffuse_smoother(model, values.ravel())
+    assert smoothed.ok and np.isfinite(smoothed.states.variance).all()
+    fitted = smoothed.states.mean[:period] @ model.observation[0]
+    np.testing.assert_allclose(fitted, values.mean(axis=0), atol=1e-9)
