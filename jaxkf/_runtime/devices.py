@@ -17,6 +17,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from jaxkf._runtime.arrays import as_arrays, explaining_frames, one_row
+from jaxkf._runtime.snapshots import current_or_last, needed_by
 from jaxkf._runtime.traces import call_kept
 from jaxkf.errors import InputError
 from jaxkf.progress import progress
@@ -45,27 +47,33 @@ def map_series(
     """`jit(vmap(function))` over the leading axis of `batched`, in bounded memory on all cores.
 
     Args:
-        function: Of one series. Arrays inside an Equinox module are shared by all series.
-            It is compiled once for each shape, so avoid making a new closure for each call.
-        batched: Trees whose arrays all have one row for each series.
+        function: Of one series. Arrays that it closes over, or holds as an Equinox module, are
+            shared by all series. It is compiled again only if what it computes has changed.
+        batched: Trees whose arrays all have one row for each series. A pandas object counts as
+            its array of values.
         chunk: How many series run together. By default it suits the back end.
 
     Returns:
         The function's results as NumPy arrays, with one row for each series.
+
+    Raises:
+        InputError: If the arrays differ in their number of rows, or have none.
     """
-    return map_chunks(_Vectorised(function), batched, chunk)
+    arrays = as_arrays(batched)
+    _count_rows(arrays)
+    with explaining_frames(batched):
+        function = current_or_last(function, *one_row(arrays))
+    return map_chunks(_Vectorised(function), needed_by(function, arrays), chunk)
 
 
 def map_chunks(function: Callable[..., PyTree], batched: tuple, chunk: int | None = None) -> PyTree:
-    """Apply a function of a chunk of rows to all the rows of `batched`."""
+    """Apply a function of a chunk of rows to all the rows of `batched`.
+
+    The function is compiled once for good, so a caller's own must come through `current`.
+    """
     rows, other = eqx.partition(batched, eqx.is_array)
     rows = jax.tree.map(np.asarray, rows)
-    counts = {leaf.shape[:1] for leaf in jax.tree.leaves(rows)}
-    if len(counts) != 1 or counts & {(), (0,)}:
-        raise InputError(
-            f"Every array needs the same number of rows, one for each series; got {sorted(counts)}."
-        )
-    ((count,),) = counts
+    count = _count_rows(rows)
     shared, static = eqx.partition(function, eqx.is_array)
     leaves, structure = jax.tree.flatten((static, other))
     program = _program(tuple(leaves), structure, jax.config.read("jax_enable_x64"))
@@ -87,6 +95,15 @@ def map_chunks(function: Callable[..., PyTree], batched: tuple, chunk: int | Non
         for _ in finished:
             advance(1)
     return output
+
+
+def _count_rows(tree: PyTree) -> int:
+    counts = {leaf.shape[:1] for leaf in jax.tree.leaves(eqx.filter(tree, eqx.is_array))}
+    if len(counts) != 1 or counts & {(), (0,)}:
+        raise InputError(
+            f"Every array needs the same number of rows, one for each series; got {sorted(counts)}."
+        )
+    return counts.pop()[0]
 
 
 def take(tree: PyTree, rows: np.ndarray) -> PyTree:

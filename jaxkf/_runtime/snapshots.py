@@ -8,8 +8,10 @@ that the function reads become arguments, so other values of them compile nothin
 
 import dataclasses
 import functools
+import operator
 import types
 import weakref
+from collections import deque
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -19,11 +21,14 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import PyTree
 
+from jaxkf._runtime.reach import within_reach
+
 Function = TypeVar("Function", bound=Callable)
 
 _PACKAGE = __name__.partition(".")[0]
 _PLAIN = (type(None), bool, int, float, complex, str, np.dtype, np.generic, np.ndarray, jax.Array)
 _signatures: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+_recent: deque = deque(maxlen=8)
 
 
 def compiled(function: Function) -> Function:
@@ -40,14 +45,41 @@ def compiled(function: Function) -> Function:
             arguments, keywords = eqx.combine(arrays, rest)
             return function(*arguments, **keywords)
 
-        return _call(Snapshot.of(of_arrays, arrays), arrays)
+        return _call(Snapshot.of(of_arrays, arrays), jax.tree.leaves(arrays))
 
     return cast(Function, call)
 
 
+def current(function: Callable, *arguments: PyTree) -> Callable:
+    """`function` as it is now, safe to give to `jit` with arguments like these."""
+    return function if is_settled((function, arguments)) else Snapshot.of(function, *arguments)
+
+
+def current_or_last(function: Callable, *shapes: PyTree) -> Callable:
+    """`current`, for work so quick that tracing would show: it traces only if it has to."""
+    reach = within_reach(function)
+    if reach is None or is_settled(function) or not is_settled(shapes):
+        return current(function, *shapes)
+    key = jax.tree.flatten(shapes), jax.config.read("jax_enable_x64")
+    for last_key, last_reach, snapshot in _recent:
+        same = len(reach) == len(last_reach) and all(map(operator.is_, reach, last_reach))
+        if same and key == last_key:
+            return snapshot
+    snapshot = Snapshot.of(function, *shapes)
+    _recent.append((key, within_reach(function) or [], snapshot))
+    return snapshot
+
+
+def needed_by(function: Callable, arguments: PyTree) -> PyTree:
+    """The arguments, less what a snapshot has taken in, which would key the compiled code."""
+    if not isinstance(function, Snapshot):
+        return arguments
+    return tuple(filter(eqx.is_array, jax.tree.leaves(arguments)))
+
+
 def is_settled(thing: object) -> bool:
     """Whether `thing` is only data and this package's own code, which reads nothing that varies."""
-    if isinstance(thing, _PLAIN):
+    if isinstance(thing, (*_PLAIN, jax.ShapeDtypeStruct, jax.tree_util.PyTreeDef, _Program)):
         return True
     if isinstance(thing, tuple | list):
         plain = type(thing) in (tuple, list) or _is_ours(type(thing))

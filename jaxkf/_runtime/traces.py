@@ -21,6 +21,9 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from jaxkf._runtime.arrays import is_traced
+from jaxkf._runtime.snapshots import current, needed_by
+
 _folder: Path | None = None
 
 
@@ -62,7 +65,16 @@ def call_kept(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(skeleton), exported.call(*leaves))
 
 
-compiled_call = eqx.filter_jit(call_kept)
+def compiled_call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """`jit(function)(*arguments)`, with the function as it is now and any trace from disk."""
+    function = current(function, *arguments)
+    arguments = needed_by(function, arguments)
+    # A trace from disk can be neither batched nor differentiated.
+    return (_call if is_traced((function, arguments)) else _call_kept)(function, *arguments)
+
+
+_call = eqx.filter_jit(lambda function, *arguments: function(*arguments))
+_call_kept = eqx.filter_jit(call_kept)
 
 
 def _write(path: Path, content: bytes) -> None:

@@ -44,7 +44,18 @@ class Autoregression(Component):
 
 
 class Stationary(Parameter):
-    """Coefficients of a stationary autoregression, learned as partial autocorrelations."""
+    """Coefficients of a stationary autoregression, learned as partial autocorrelations.
+
+    Args:
+        value: Where the search starts: the coefficients of lags 1, 2 and so on, shaped (..., lag).
+
+    Raises:
+        InputError: If they are not stationary.
+
+    References:
+        Barndorff-Nielsen and Schou (1973), On the parametrization of autoregressive models by
+        partial autocorrelations.
+    """
 
     def __init__(self, value: ArrayLike) -> None:
         xp = jnp if isinstance(value, jax.Array) else np

@@ -7,10 +7,10 @@ from jaxkf.errors import InputError
 
 
 class LocalLevel(Component):
-    """A level that takes a random walk.
+    """A level that takes a random walk: x' = x + N(0, variance). It has one state.
 
     Attributes:
-        variance: Of one step of the walk.
+        variance: Of one step of the walk. At 0 the level is a constant.
     """
 
     variance: Setting

@@ -35,6 +35,9 @@ class Regression(Component):
             and pad the observations with NaN.
         variance: Of each coefficient's random walk: one number, or one for each covariate. At 0
             the coefficients are constant.
+
+    Raises:
+        InputError: If a covariate is missing or infinite, or the covariates have over two axes.
     """
 
     covariates: Any = eqx.field(converter=_as_columns)

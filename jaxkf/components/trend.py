@@ -9,6 +9,8 @@ from jaxkf.components.base import Block, Component, Setting, as_float
 class ConstantVelocity(Component):
     """A level whose slope drifts as continuous white noise.
 
+    The transition is [1 1; 0 damping], and the noise is variance times [1/3 1/2; 1/2 1].
+
     Attributes:
         variance: What the slope's variance gains in one step.
         damping: The share of the slope that is left after one step.
@@ -30,6 +32,9 @@ class ConstantVelocity(Component):
 
 class ConstantAcceleration(Component):
     """A level and slope whose acceleration drifts as continuous white noise.
+
+    The transition is [1 1 1/2; 0 damping 1; 0 0 acceleration_damping], and the noise is variance
+    times [1/20 1/8 1/6; 1/8 1/3 1/2; 1/6 1/2 1].
 
     Attributes:
         variance: What the acceleration's variance gains in one step.
@@ -54,6 +59,8 @@ class ConstantAcceleration(Component):
 
 class DampedTrend(Component):
     """A level and a slope with independent shocks, the slope fading towards 0.
+
+    Each step, level' = level + slope + shock and slope' = damping * slope + shock.
 
     With a damping of 1 this is the local linear trend, and without level shocks the smooth trend.
 

@@ -24,9 +24,18 @@ class Check(NamedTuple):
 def standardised_residuals(
     filtered: Filtered, observations: ArrayLike
 ) -> Float[np.ndarray, "*shape"]:
-    """Each one-step error over its own standard deviation, in the shape of `observations`.
+    """Each one-step error over its own standard deviation: standard normal, if the model holds.
 
-    It is NaN where the value is missing or its prediction is still diffuse.
+    Args:
+        filtered: A filter's result, for one series or from `vmap` for many.
+        observations: What it filtered, shaped (..., time) or (..., time, observed).
+
+    Returns:
+        An array in the shape of `observations`, NaN where the value is missing or its prediction
+        is still diffuse.
+
+    Raises:
+        InputError: If the observations do not have the shape that was filtered.
     """
     values, mean = np.asarray(observations, float), np.asarray(filtered.predictions.mean)
     if mean.shape not in (values.shape, (*values.shape, 1)):
@@ -40,7 +49,24 @@ def standardised_residuals(
 
 
 def ljung_box(residuals: ArrayLike, lags: int = 10) -> Check:
-    """The test for autocorrelation up to `lags`. Across gaps, each lag counts its own pairs."""
+    """The test for autocorrelation up to `lags`. Across gaps, each lag counts its own pairs.
+
+    The statistic is n (n + 2) times the sum of r_k^2 / (n - k), for autocorrelations r_k.
+
+    Args:
+        residuals: Shaped (..., time), with NaN where there is none.
+        lags: The longest lag, and so the degrees of freedom.
+
+    Returns:
+        The `statistic` and `p_value` of each series, NaN for one that is constant or has under
+        four values.
+
+    Raises:
+        InputError: If `lags` is below 1.
+
+    References:
+        Ljung and Box (1978), On a measure of lack of fit in time series models.
+    """
     if lags < 1:
         raise InputError(f"lags must be at least 1, not {lags}.")
     centred, seen, count = _centre(residuals)
@@ -54,7 +80,21 @@ def ljung_box(residuals: ArrayLike, lags: int = 10) -> Check:
 
 
 def jarque_bera(residuals: ArrayLike) -> Check:
-    """The test for skewness and kurtosis other than a normal distribution's."""
+    """The test for skewness and kurtosis other than a normal distribution's.
+
+    The statistic is n (S^2 + (K - 3)^2 / 4) / 6, with two degrees of freedom.
+
+    Args:
+        residuals: Shaped (..., time), with NaN where there is none.
+
+    Returns:
+        The `statistic` and `p_value` of each series, NaN for one that is constant or has under
+        four values.
+
+    References:
+        Jarque and Bera (1980), Efficient tests for normality, homoscedasticity and serial
+        independence of regression residuals.
+    """
     centred, _, count = _centre(residuals)
     skewness, kurtosis = ((centred**power).sum(axis=-1) / count for power in (3, 4))
     statistic = np.asarray(count / 6 * (skewness**2 + (kurtosis - 3) ** 2 / 4))

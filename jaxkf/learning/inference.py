@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from jaxkf._runtime.traces import compiled_call
 from jaxkf.learning.layout import Layout
-from jaxkf.learning.parameters import Fixed, Parameter, is_wrapper, resolve, split
+from jaxkf.learning.parameters import Parameter, is_wrapper, learned, resolve, split
 
 NOTES = ("", "at bound", "not identified", "not at a maximum", "no finite curvature")
 _REGULAR, _AT_BOUND, _UNIDENTIFIED, _NOT_MAXIMAL, _NOT_FINITE = range(len(NOTES))
@@ -47,13 +48,29 @@ def standard_errors(
 ) -> Uncertainty:
     """Standard errors at a maximum of `objective(resolved model, data)`, by the delta method.
 
-    Works under jit and vmap. `model` keeps its constrained parameters, as `maximise` returns it.
+    The covariance is J H^-1 J', where H is minus the Hessian in the unconstrained numbers and J
+    is the constraints' Jacobian. It works under `jit` and `vmap`.
+
+    Args:
+        objective: What was maximised. With priors, the errors are the Laplace approximation's.
+        model: The maximum with its constrained parameters kept, as `maximise` returns it.
+        data: As given to `maximise`.
+
+    Returns:
+        Estimates and errors in the order of `parameter_names`. An error is NaN, with the reason in
+        `notes`, for a parameter that is at a bound, not identified or not at a maximum.
+
+    Raises:
+        InputError: If the model has nothing to learn.
     """
     layout, raw = Layout.of(model)
-    raw = jnp.asarray(raw)
+    loss, data = layout.loss(objective, data)
+    return compiled_call(_standard_errors, loss, layout.bare(), raw, data)
 
+
+def _standard_errors(loss: Callable, layout: Layout, raw: Array, data: PyTree) -> Uncertainty:
     def gradient(raw: Array) -> tuple[Array, Array]:
-        slope = jax.grad(layout.evaluate, 1)(objective, raw, data)
+        slope = -jax.grad(loss)(raw, data)
         return slope, slope
 
     def values(raw: Array) -> Array:
@@ -75,9 +92,16 @@ def standard_errors(
 
 
 def parameter_names(model: PyTree) -> list[str]:
-    """A name for each learned number of one model, such as `trend.variance` or `switching[0,1]`."""
+    """A name for each learned number of one model, such as `trend.variance` or `switching[0,1]`.
+
+    Args:
+        model: With its constrained parameters, and without batch axes.
+
+    Returns:
+        The names, in the order of the arrays in `Uncertainty`.
+    """
     names = []
-    for path, node in _learned(model):
+    for path, node in learned(model):
         name = jax.tree_util.keystr(path, simple=True, separator=".") or "value"
         shape = jax.eval_shape(resolve, node).shape
         names += [f"{name}[{','.join(map(str, at))}]" if at else name for at in np.ndindex(shape)]
@@ -92,12 +116,26 @@ def count_parameters(model: PyTree) -> int:
 def information_criteria(
     log_likelihood: ArrayLike, parameters: ArrayLike, observations: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Akaike's and the Bayesian information criterion. Lower is better."""
+    """Akaike's and the Bayesian information criterion. Lower is better.
+
+    For k parameters and n observations, AIC is 2 k - 2 l and BIC is k log n - 2 l.
+
+    Args:
+        log_likelihood: l at its maximum, without any prior: a number, or one for each series.
+        parameters: k, likewise.
+        observations: n, likewise.
+
+    Returns:
+        AIC and BIC, in the arguments' broadcast shape.
+
+    References:
+        Akaike (1974), A new look at the statistical model identification. Schwarz (1978),
+        Estimating the dimension of a model.
+    """
     deviance, count = -2 * np.asarray(log_likelihood), np.asarray(parameters)
     return deviance + 2 * count, deviance + np.log(np.maximum(observations, 1)) * count
 
 
-@jax.jit
 def _invert(
     information: Float[Array, "free free"],
     slope: Float[Array, " free"],
@@ -159,16 +197,8 @@ def _unit_rows(matrix: Array) -> Array:
     return matrix / jnp.where(largest > 0, largest, 1)
 
 
-def _learned(model: PyTree) -> list[tuple[tuple, Any]]:
-    return [
-        (path, node)
-        for path, node in jax.tree.leaves_with_path(model, is_leaf=is_wrapper)
-        if not isinstance(node, Fixed) and (is_wrapper(node) or eqx.is_inexact_array(node))
-    ]
-
-
 def _gather(model: PyTree, read: Callable[[Any], Array]) -> Array:
-    return jnp.concatenate([jnp.ravel(read(node)) for _, node in _learned(model)])
+    return jnp.concatenate([jnp.ravel(read(node)) for _, node in learned(model)])
 
 
 def _at_bound(node: Parameter | Array) -> Array:

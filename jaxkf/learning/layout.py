@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxkf._runtime.arrays import as_arrays, explaining_frames, one_row
+from jaxkf._runtime.snapshots import current, needed_by
 from jaxkf.errors import InputError
-from jaxkf.learning.parameters import log_prior, resolve, split
+from jaxkf.learning.parameters import Parameter, learned, log_prior, resolve, split
 
 Objective = Callable[[Any, Any], Float[Array, ""]]
 
@@ -22,11 +24,12 @@ class Layout(eqx.Module):
     rest: PyTree
     structure: Any = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: PyTree, batch_axes: int = 0) -> tuple["Layout", Any]:
         """The layout, and the vector that stands for `model` behind any leading batch axes."""
-        learnable, rest = split(model)
+        learnable, rest = split(as_arrays(model))
         leaves, structure = jax.tree.flatten(learnable)
         if not any(leaf.size for leaf in leaves):
             raise InputError(
@@ -42,7 +45,12 @@ class Layout(eqx.Module):
         shapes = tuple(leaf.shape[batch_axes:] for leaf in leaves)
         xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
         flat = xp.concatenate([leaf.reshape(*batch, -1) for leaf in leaves], axis=-1)
-        return cls(rest, structure, shapes), flat
+        return cls(rest, structure, shapes, flat.dtype), flat
+
+    @property
+    def size(self) -> int:
+        """The length of the vector."""
+        return sum(map(math.prod, self.shapes))
 
     def model(self, point: Any) -> PyTree:
         """The model that a vector stands for, with its constraints in place."""
@@ -53,7 +61,41 @@ class Layout(eqx.Module):
         ]
         return eqx.combine(jax.tree.unflatten(self.structure, leaves), self.rest)
 
-    def evaluate(self, objective: Objective, point: Array, data: PyTree) -> Float[Array, ""]:
-        """The objective at a vector, plus the log-density of the model's priors."""
-        model = self.model(point)
-        return objective(resolve(model), data) + log_prior(model)
+    def bare(self) -> "Layout":
+        """The layout of a list of the learned parameters, without what else the model holds."""
+        return Layout.of([node for _, node in learned(self.model(np.zeros(self.size)))])[0]
+
+    def inward(self, point: Array, chosen: Array) -> Array:
+        """For a bare layout, `Parameter.inward` of the coordinates where `chosen` is 1."""
+        moves = [
+            node.inward(mask.raw) if isinstance(node, Parameter) else mask
+            for node, mask in zip(self.model(point), self.model(chosen), strict=True)
+        ]
+        return Layout.of(moves)[1]
+
+    def loss(
+        self, objective: Objective, data: PyTree, batched: bool = False
+    ) -> tuple[Callable, PyTree]:
+        """`Loss` as it is now, and the data to call it with, whole or else a row at a time."""
+        arrays = as_arrays(data)
+        point = jax.ShapeDtypeStruct((self.size,), jax.dtypes.canonicalize_dtype(self.dtype))
+        with explaining_frames(data):
+            loss = current(Loss(objective, self), point, one_row(arrays) if batched else arrays)
+        return loss, needed_by(loss, arrays)
+
+
+class Loss(eqx.Module):
+    """Minus the objective and the log-density of the model's priors, at a vector."""
+
+    objective: Objective
+    layout: Layout
+
+    def __call__(self, point: Float[Array, " size"], data: PyTree) -> Float[Array, ""]:
+        model = self.layout.model(point)
+        value = self.objective(resolve(model), data)
+        if jnp.shape(value) != ():
+            raise InputError(
+                f"The objective returns shape {jnp.shape(value)}, but must return one number. "
+                "Sum its terms."
+            )
+        return -(value + log_prior(model))

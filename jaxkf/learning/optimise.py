@@ -9,15 +9,32 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxkf._runtime.arrays import as_arrays, is_traced, with_rows
 from jaxkf._runtime.devices import chunk_size, map_chunks, take
+from jaxkf._runtime.snapshots import current
 from jaxkf._runtime.traces import compiled_call
 from jaxkf.errors import InputError
+from jaxkf.learning.implicit import at_minimum
 from jaxkf.learning.layout import Layout, Objective
+from jaxkf.learning.peak import Peak
 from jaxkf.learning.steppers import Lbfgs, Optax, Outcome, Search, Stepper
 from jaxkf.progress import progress
 
 # Steps between regroupings of the searches that still run. An accelerator is left alone longer.
 _CPU_ROUND, _ACCELERATOR_ROUND = 5, 25
+# Two starts that have slowed down this close together, in nats, are on the same peak.
+_LEVEL = 0.01
+
+_ADVICE = {
+    Outcome.STEP_LIMIT: "The search ran out of steps: raise max_steps. If the objective keeps "
+    "rising it has no maximum, so give the parameters bounds or a prior.",
+    Outcome.STALLED: "The gradient promises a gain that no step finds. Use float64 or a larger "
+    "learning rate, and constrain any parameter that can make the objective NaN.",
+    Outcome.NOT_FINITE: "The objective or its gradient is not finite at the start: run the filter "
+    "there and read its `ok`. In float32, rounding can spoil a likelihood with a vague start, so "
+    "use float64, diffuse_filter or a smaller initial variance.",
+    Outcome.NO_DATA: "The objective is 0 and flat at the start, as when every value is missing.",
+}
 
 
 class Optimum(eqx.Module):
@@ -25,9 +42,10 @@ class Optimum(eqx.Module):
 
     Attributes:
         model: With its constraints in place; `resolve` gives the plain values.
-        log_likelihood: The objective's value there; minus infinity if it was never finite.
+        log_likelihood: The objective's value there, with the log-density of any priors. It is minus
+            infinity if it was never finite.
         steps: Evaluations of the objective and its gradient, over all starts.
-        code: The status as a number, for use under `jit`.
+        code: The status as a number.
     """
 
     model: Any
@@ -41,6 +59,16 @@ class Optimum(eqx.Module):
         names = np.array([outcome.name.lower().replace("_", " ") for outcome in Outcome], object)
         return names[np.asarray(self.code)]
 
+    @property
+    def ok(self) -> Bool[Array | np.ndarray, "*series"]:
+        """Whether the search ended at a checked maximum. Unlike `status`, it works under `jit`."""
+        return self.code == Outcome.OK
+
+    @property
+    def advice(self) -> str:
+        """What to do about each status that is not "ok", or an empty string."""
+        return " ".join(_ADVICE[code] for code in _ADVICE if (np.asarray(self.code) == code).any())
+
 
 def maximise(
     objective: Objective,
@@ -51,21 +79,44 @@ def maximise(
     max_steps: int = 200,
     tolerance: float = 1e-5,
 ) -> Optimum:
-    """Climb `objective(model, data)` from `model`. This is pure, so it works under jit and vmap.
+    """Climb `objective(model, data)` from `model` to a maximum, by L-BFGS or any optax optimiser.
+
+    The status is "ok" only where the gradient g and the curvature H, measured there, promise
+    a gain, g' H^-1 g / 2, of under 10 times `tolerance` (100 times with optax). That does not
+    depend on the parameters' units. A saddle is left, and a parameter that has sunk to a bound is
+    tried again from inside. The maximum is a local one: `maximise_batch` takes many starts.
+
+    It works under `jit` and `vmap`. Under `grad`, the result has the derivatives of the maximum
+    by the data, the priors and whatever the objective closes over, by the implicit function
+    theorem. They need the objective's second derivatives, and hold where the status is "ok".
 
     Args:
-        objective: Gets the model with its parameters resolved, and returns a log-likelihood.
+        objective: Gets the model with its parameters resolved, and returns a log-likelihood. It
+            is compiled again only if what it computes has changed.
         model: Any tree or Equinox module. Its constrained parameters and its plain
             floating-point arrays are learned; Python numbers and `Fixed` parts are not.
-        data: Passed to the objective.
+        data: Any tree, passed to the objective. A pandas object arrives as its array of values.
         optimiser: An optax optimiser, in place of L-BFGS.
-        max_steps: The most evaluations of the objective and its gradient.
-        tolerance: Stop when the objective gains less than this a step.
+        max_steps: The most evaluations of the objective and its gradient. The check of a maximum
+            takes about one for each parameter, up to 36.
+        tolerance: In the objective's units: a step that gains less than this starts the check.
+            If the objective is below 1 in size throughout, it is relative to that size.
+
+    Returns:
+        The best point found and its status. Where that is not "ok", `advice` says what to do.
+
+    Raises:
+        InputError: If the model has nothing to learn, the data are not numbers, or the objective
+            does not return one number.
+
+    References:
+        Nocedal and Wright (2006), Numerical Optimization, chapters 7 and 18.
     """
     layout, point = Layout.of(model)
-    stepper = _stepper(optimiser, max_steps, tolerance)
-    search = compiled_call(_run, objective, layout, stepper, point, data)
-    return Optimum(layout.model(search.point), -search.loss, search.steps, search.outcome)
+    loss, data = layout.loss(objective, data)
+    stepper = _stepper(optimiser, max_steps, tolerance, layout)
+    point, value, steps, outcome = compiled_call(_fit, loss, stepper, point, data)
+    return Optimum(layout.model(point), value, steps, outcome)
 
 
 def maximise_batch(
@@ -80,62 +131,93 @@ def maximise_batch(
 ) -> Optimum:
     """Climb from many starts for each of many series, on all cores, and keep each series' best.
 
+    The search and its check are those of `maximise`. Searches that have ended leave the batch
+    between rounds, and a series that fails leaves the others as they are.
+
     Args:
         objective: As for `maximise`, of one model and one series.
         starts: A model whose learnable arrays lead with the axes (series, start). `Fixed`
             parts have no such axes and are shared.
-        data: A tree whose arrays have a row for each series.
+        data: A tree whose arrays have a row for each series. Pad shorter series with NaN.
         optimiser: An optax optimiser, in place of L-BFGS.
         max_steps: The most evaluations for each start.
-        tolerance: A start stops when it gains less than this a step.
-        prune: Abandon starts that climb too slowly to catch their series' best.
+        tolerance: As for `maximise`.
+        prune: Abandon starts that climb too slowly to pass their series' best.
+
+    Returns:
+        Each series' best start, as NumPy arrays with a row for each series.
+
+    Raises:
+        InputError: If the leading axes disagree, or under `jit`, `grad` or `vmap`, where `vmap` of
+            `maximise` does the same work.
     """
     layout, points = Layout.of(starts, batch_axes=2)
     series, each, size = points.shape
-    rows = {leaf.shape[:1] for leaf in jax.tree.leaves(eqx.filter(data, eqx.is_array))}
+    rows = {leaf.shape[:1] for leaf in jax.tree.leaves(as_arrays(data)) if eqx.is_array(leaf)}
     if rows - {(series,)}:
         raise InputError(
             f"The starts are for {series} series, so each array in data needs {series} rows."
         )
-    stepper = _stepper(optimiser, max_steps, tolerance)
+    points = points.reshape(-1, size)
+    loss, data = layout.loss(objective, data, batched=True)
+    if is_traced((loss, points, data)):
+        raise InputError(
+            "maximise_batch cannot run under jit, grad or vmap. There, use vmap of maximise."
+        )
+    stepper = _stepper(optimiser, max_steps, tolerance, layout, each)
     length = _CPU_ROUND if jax.default_backend() == "cpu" else _ACCELERATOR_ROUND
-    advance = _Round(objective, layout, stepper, length)
     chunk = chunk_size(series * each)
-    points = np.asarray(points).reshape(-1, size)
-    searches = map_chunks(_Start(stepper), (points,), chunk)
+    searches = map_chunks(current(_Start(stepper), with_rows(points, (chunk,))), (points,), chunk)
+    advance = current(_Round(loss, stepper, length), *with_rows((searches, data), (chunk,)))
     running = np.arange(series * each)
+
+    def standing() -> Float[np.ndarray, "series start"]:
+        """The losses, with a checked maximum ahead of a start that only ties with it."""
+        lead = tolerance * np.minimum(abs(searches.best.loss), 1) * (searches.outcome == Outcome.OK)
+        return (searches.best.loss - lead).reshape(-1, each)
+
     with progress("Fitting", running.size) as finished:
         while running.size:
-            before = searches.loss.copy()
+            before = standing()
             batch = (take(searches, running), take(data, running // each))
             moved = map_chunks(advance, batch, chunk)
             for whole, part in zip(jax.tree.leaves(searches), jax.tree.leaves(moved), strict=True):
                 whole[running] = part
             if prune:
-                hopeless = _hopeless(before.reshape(-1, each), searches.loss.reshape(-1, each))
+                hopeless = _hopeless(before, standing()).ravel()
                 still = searches.outcome == Outcome.RUNNING
-                searches.outcome[hopeless.ravel() & still] = Outcome.ABANDONED
+                searches.outcome[hopeless & still] = Outcome.ABANDONED
             count, running = running.size, np.flatnonzero(searches.outcome == Outcome.RUNNING)
             finished(count - running.size)
-    best = take(searches, np.arange(series) * each + searches.loss.reshape(-1, each).argmin(axis=1))
+    winner = take(searches, np.arange(series) * each + standing().argmin(axis=1))
     steps = searches.steps.reshape(-1, each).sum(axis=1)
-    return Optimum(layout.model(best.point), -best.loss, steps, best.outcome)
+    return Optimum(layout.model(winner.best.point), -winner.best.loss, steps, winner.outcome)
 
 
 def _hopeless(
     before: Float[np.ndarray, "series start"], after: Float[np.ndarray, "series start"]
 ) -> Bool[np.ndarray, "series start"]:
-    """Starts that many more rounds at their latest pace would leave behind the best."""
+    """Starts that many more rounds at their pace would leave behind the best, or level with it."""
     with np.errstate(invalid="ignore"):
-        return after - after.min(axis=1, keepdims=True) > 10 * (before - after)
+        behind, pace = after - after.min(axis=1, keepdims=True), before - after
+        level = np.maximum(behind, pace) < _LEVEL * np.minimum(abs(after), 1)
+        return (behind > 0) & ((behind > 10 * pace) | level)
 
 
-def _stepper(optimiser: Any, max_steps: int, tolerance: float) -> Stepper:
+def _stepper(
+    optimiser: Any, max_steps: int, tolerance: float, layout: Layout, starts: int = 1
+) -> Stepper:
     if max_steps < 1:
         raise InputError(f"max_steps must be at least 1, not {max_steps}.")
+    if not tolerance >= 0:
+        raise InputError(f"tolerance must be 0 or more, not {tolerance}.")
     # As arrays, other limits do not recompile.
     limits: Any = np.asarray(max_steps, np.int32), np.asarray(tolerance, np.float32)
-    return Lbfgs(*limits) if optimiser is None else Optax(limits[0], limits[1], optimiser)
+    # Among several starts, the others have come from inside already.
+    again: Any = np.asarray(starts == 1)
+    if optimiser is None:
+        return Lbfgs(limits[0], limits[1], again, Peak(layout))
+    return Optax(limits[0], limits[1], again, Peak(layout), optimiser)
 
 
 def _climb(step: Callable[[Search], Search], search: Search, most: Any) -> Search:
@@ -147,17 +229,13 @@ def _climb(step: Callable[[Search], Search], search: Search, most: Any) -> Searc
     )[1]
 
 
-def _step(
-    objective: Objective, layout: Layout, stepper: Stepper, search: Search, data: PyTree
-) -> Search:
-    return stepper.step(lambda point: -layout.evaluate(objective, point, data), search)
-
-
-def _run(
-    objective: Objective, layout: Layout, stepper: Stepper, point: Array, data: PyTree
-) -> Search:
-    step = functools.partial(_step, objective, layout, stepper, data=data)
-    return _climb(step, stepper.start(point), stepper.max_steps)
+def _fit(loss: Callable, stepper: Stepper, point: Array, data: PyTree) -> tuple[Array, ...]:
+    arrays, rest = eqx.partition((loss, stepper, point, data), eqx.is_array)
+    held, stepper, point, seen = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    step = functools.partial(stepper.step, lambda point: held(point, seen))
+    search = _climb(step, stepper.start(point), stepper.max_steps)
+    point, value = at_minimum(search.best.point, search.best.loss, (loss, data))
+    return point, -value, search.steps, search.outcome
 
 
 class _Start(eqx.Module):
@@ -170,13 +248,12 @@ class _Start(eqx.Module):
 class _Round(eqx.Module):
     """A few steps of a chunk of searches, without leaving the device."""
 
-    objective: Objective
-    layout: Layout
+    loss: Callable
     stepper: Stepper
     length: int
 
     def __call__(self, searches: Search, data: PyTree) -> Search:
         step = eqx.filter_vmap(
-            lambda search, row: _step(self.objective, self.layout, self.stepper, search, row)
+            lambda search, row: self.stepper.step(lambda point: self.loss(point, row), search)
         )
         return _climb(lambda searches: step(searches, data), searches, self.length)

@@ -43,9 +43,29 @@ class Parameter(eqx.Module):
         """The log-density of `raw` up to a constant, or None if the parameter has no prior."""
         return None
 
+    def inward(self, chosen: Float[Array, "..."]) -> Float[Array, "..."]:
+        """A move of `raw` that takes one entry well away from its edge, for the optimiser.
+
+        Args:
+            chosen: Shaped like `raw`: 1 at that entry and 0 elsewhere.
+
+        Returns:
+            The move, shaped like `raw`.
+        """
+        return -chosen * jnp.where(self.raw > 0, 1, -1) * jnp.maximum(jnp.abs(self.raw), 1)
+
 
 class Positive(Parameter):
-    """A positive array, such as a variance, learned on the log scale within optional bounds."""
+    """A positive array, such as a variance, learned on the log scale within optional bounds.
+
+    Args:
+        value: Where the search starts: a number, or an array of any shape.
+        lower: The least that it may be, 0 or more.
+        upper: The most.
+
+    Raises:
+        InputError: If the value is not positive or lies outside the bounds.
+    """
 
     lower: float = eqx.field(static=True)
     upper: float = eqx.field(static=True)
@@ -64,16 +84,30 @@ class Positive(Parameter):
         # Close to exp(raw) between the bounds, which keeps the search well scaled.
         if self.upper == math.inf:
             return self.lower + jnp.exp(self.raw)
-        share = jax.nn.sigmoid(self.raw - math.log(self.upper))
+        # Unlike the sigmoid's own gradient, this one does not round to 0 near the upper bound.
+        share = jnp.exp(jax.nn.log_sigmoid(self.raw - math.log(self.upper)))
         return self.lower + (self.upper - self.lower) * share
 
     @property
     def at_bound(self) -> Bool[Array, "..."]:
         return (self.value < 1.1 * self.lower) | (self.value > self.upper / 1.1)
 
+    def inward(self, chosen: Float[Array, "..."]) -> Float[Array, "..."]:
+        return chosen * -math.log(jnp.finfo(chosen.dtype).tiny)
+
 
 class Bounded(Parameter):
-    """An array between two finite bounds, such as a damping factor."""
+    """An array between two finite bounds, such as a damping factor, learned on the logit scale.
+
+    Args:
+        value: Where the search starts: a number, or an array of any shape. One on a bound is moved
+            just inside.
+        lower: The least that it may be.
+        upper: The most.
+
+    Raises:
+        InputError: If the bounds are not finite and in order, or the value lies outside them.
+    """
 
     lower: float = eqx.field(static=True)
     upper: float = eqx.field(static=True)
@@ -97,7 +131,16 @@ class Bounded(Parameter):
 
 
 class Simplex(Parameter):
-    """Probabilities that sum to one along the last axis, such as a transition matrix's rows."""
+    """Probabilities that sum to one along the last axis, such as a transition matrix's rows.
+
+    They are learned as the logarithms of their ratios to the last.
+
+    Args:
+        value: Where the search starts, shaped (..., category). A 0 is learned like the rest.
+
+    Raises:
+        InputError: If a probability is negative, or they do not sum to one.
+    """
 
     def __init__(self, value: Any) -> None:
         value, xp = _as_float(value)
@@ -114,6 +157,16 @@ class Simplex(Parameter):
     @property
     def at_bound(self) -> Bool[Array, "..."]:
         return (self.value < 1e-4) | (self.value > 1 - 1e-4)
+
+    def inward(self, chosen: Float[Array, "..."]) -> Float[Array, "..."]:
+        if not self.raw.size:
+            return chosen
+        # The last probability has no entry of its own, so the largest one's entry raises it.
+        top = jnp.maximum(self.raw.max(axis=-1, keepdims=True), 0)
+        largest = jax.nn.one_hot(self.raw.argmax(axis=-1), self.raw.shape[-1], dtype=bool)
+        for_last = chosen * (largest & (top > 0))
+        last = for_last.sum(axis=-1, keepdims=True) * jnp.maximum(top, 1)
+        return (chosen - for_last) * jnp.maximum(top - self.raw, 1) - last
 
 
 class Prior(Parameter):
@@ -183,7 +236,11 @@ class Prior(Parameter):
 
 
 class Fixed(eqx.Module):
-    """An array, or any part of a model, that is not learned."""
+    """An array, or any part of a model, that is not learned.
+
+    Attributes:
+        value: What the objective sees in its place.
+    """
 
     value: Any
 
@@ -194,7 +251,14 @@ def is_wrapper(node: object) -> bool:
 
 
 def resolve(model: Tree) -> Tree:
-    """The model with each constrained or fixed parameter replaced by its value."""
+    """The model with each constrained or fixed parameter replaced by its value.
+
+    Args:
+        model: Any tree or Equinox module, such as the `model` of an `Optimum`.
+
+    Returns:
+        The same tree, as an objective sees it.
+    """
     return jax.tree.map(
         lambda node: resolve(node.value) if is_wrapper(node) else node, model, is_leaf=is_wrapper
     )
@@ -211,15 +275,18 @@ def split(model: Tree) -> tuple[Tree, Tree]:
     return eqx.partition(model, jax.tree.map(learnable, model, is_leaf=is_wrapper))
 
 
-def parameters_of(model: Any) -> list[Parameter]:
-    """The constrained parameters that are learned."""
-    nodes = jax.tree.leaves(model, is_leaf=is_wrapper)
-    return [node for node in nodes if isinstance(node, Parameter)]
+def learned(model: Any) -> list[tuple[tuple, Any]]:
+    """The path and the node of each parameter or plain array that is learned."""
+    return [
+        (path, node)
+        for path, node in jax.tree.leaves_with_path(model, is_leaf=is_wrapper)
+        if isinstance(node, Parameter) or eqx.is_inexact_array(node)
+    ]
 
 
 def log_prior(model: Any) -> Any:
     """The log-density, up to a constant, of the parameters that carry a prior."""
-    densities = [node.log_prior for node in parameters_of(model)]
+    densities = [node.log_prior for _, node in learned(model) if isinstance(node, Parameter)]
     return sum(density for density in densities if density is not None)
 
 

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxkf.learning.layout import Layout, Objective
+from jaxkf._runtime.arrays import as_arrays
+from jaxkf.learning.layout import Layout, Loss, Objective
 from jaxkf.learning.optimise import maximise
-from jaxkf.learning.parameters import Parameter, Prior, parameters_of, resolve
+from jaxkf.learning.parameters import Parameter, Prior, learned, resolve
 
 
 def medians(priors: Mapping[str, Prior]) -> dict[str, np.ndarray]:
@@ -32,6 +33,12 @@ class WithPrior(eqx.Module):
 
     It goes wherever an objective does. Its maximum is the posterior mode, and its standard
     errors are those of the Laplace approximation.
+
+    It is for priors of any shape, and joint ones. A normal prior on one parameter is a `Prior`.
+
+    Attributes:
+        objective: Of the resolved model and the data.
+        log_prior: Of the resolved model. If it returns an array, that is summed.
     """
 
     objective: Objective = eqx.field(static=True)
@@ -44,25 +51,49 @@ class WithPrior(eqx.Module):
 class Posterior:
     """An objective as a density over one unconstrained vector, as MCMC samplers want it.
 
-    Give it a `WithPrior`. A bare likelihood implies flat priors, which may not integrate.
+    Give it a `WithPrior`, or a model of `Prior` parameters. A bare likelihood implies flat
+    priors, which may not integrate.
+
+    Args:
+        objective: As for `maximise`.
+        model: With its constrained parameters, as `maximise` takes or returns it.
+        data: Passed to the objective.
 
     Attributes:
         start: The vector that stands for the model given.
     """
 
     def __init__(self, objective: Objective, model: PyTree, data: PyTree) -> None:
-        self._objective, self._data = objective, data
+        self._objective, self._data = objective, as_arrays(data)
         self._layout, start = Layout.of(model)
         self.start = jnp.asarray(start)
 
     def log_density(self, position: Float[Array, " free"]) -> Float[Array, ""]:
-        """The objective, plus the change of volume that the constraints make."""
-        nodes = parameters_of(self._layout.model(position))
-        volume = sum(_log_volume(node) for node in nodes if node.log_prior is None)
-        return self._layout.evaluate(self._objective, position, self._data) + volume
+        """The objective and the priors, plus the change of volume that the constraints make.
+
+        Args:
+            position: Unconstrained numbers, shaped like `start`.
+
+        Returns:
+            The log-density there, up to a constant.
+        """
+        nodes = [node for _, node in learned(self._layout.model(position))]
+        volume = sum(
+            _log_volume(node)
+            for node in nodes
+            if isinstance(node, Parameter) and node.log_prior is None
+        )
+        return volume - Loss(self._objective, self._layout)(position, self._data)
 
     def model(self, position: Float[Array, " free"]) -> PyTree:
-        """The resolved model at a position; `equinox.filter_vmap` converts a whole chain."""
+        """The resolved model at a position; `equinox.filter_vmap` converts a whole chain.
+
+        Args:
+            position: Unconstrained numbers, shaped like `start`.
+
+        Returns:
+            The model as the objective sees it.
+        """
         return resolve(self._layout.model(position))
 
 

@@ -1,21 +1,28 @@
 """Minimisers that spend exactly one evaluation of the loss and its gradient on each step.
 
 A line search inside a step would make every member of a batch wait for the slowest one. Here
-each member backtracks on its own while the others move on.
+each member backtracks on its own while the others move on. A search that comes to rest is
+checked by `peak`, and climbs on if that finds a better point.
 """
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxkf.learning.peak import Check, Margins, Peak, Spot, choose, stored
 
 Loss = Callable[[Float[Array, " size"]], Float[Array, ""]]
 
 _MEMORY = 10
+# A climb this long may be in the wrong units, which a check measures.
+_LONGEST_CLIMB = 60
+# The steps that an optax optimiser is given after a failed check.
+_WAIT = 50
 
 
 class Outcome(IntEnum):
@@ -31,144 +38,247 @@ class Outcome(IntEnum):
 
 
 class Search(NamedTuple):
-    """The best point so far, the next one to try, and what the method remembers."""
+    """The best point so far, the next one to try, and what the method and the check remember."""
 
-    point: Float[Array, " size"]
-    loss: Float[Array, ""]
+    best: Spot
     trial: Float[Array, " size"]
+    summit: Spot  # a maximum on a bound, kept while the search climbs again from inside
+    first_loss: Float[Array, ""]
     steps: Int[Array, ""]
     outcome: Int[Array, ""]
     memory: PyTree
-
-
-class _Curvature(NamedTuple):
-    gradient: Float[Array, " size"]
-    moves: Float[Array, "memory size"]
-    changes: Float[Array, "memory size"]
-    fraction: Float[Array, ""]  # of the quasi-Newton step that the trial takes
-    radius: Float[Array, ""]  # the most that one coordinate may move
+    check: Check
 
 
 class Stepper(eqx.Module):
-    """What the methods share: the start, the stopping rules, and standing still once stopped."""
+    """What the methods share: the start, the check, and standing still once stopped."""
 
-    max_steps: int | Int[Array, ""]
-    tolerance: float | Float[Array, ""]
+    # How many times the tolerance may be left to gain at a maximum.
+    slack: ClassVar[int]
+    max_steps: Int[Array, ""]
+    tolerance: Float[Array, ""]
+    climbs_again: Bool[Array, ""]  # from inside, after a maximum on a bound
+    peak: Peak
 
     def start(self, point: Float[Array, " size"]) -> Search:
         """The search before its first evaluation."""
-        zero = jnp.zeros((), jnp.int32)
+        zero, unknown = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, point.dtype)
+        best = Spot(point, unknown, jnp.zeros_like(point))
         return Search(
-            point, jnp.full((), jnp.inf, point.dtype), point, zero, zero, self.init(point)
+            best, point, best, unknown, zero, zero, self.init(point), self.peak.unstarted(point)
         )
 
     def step(self, loss: Loss, search: Search) -> Search:
         """Evaluate the trial point and choose the next one."""
         value, gradient = jax.value_and_grad(loss)(search.trial)
+        eps = float(max(jnp.finfo(value.dtype).eps, jnp.finfo(gradient.dtype).eps))
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        value = jnp.where(finite, value, jnp.inf).astype(search.loss.dtype)
-        moved = self.update(loss, search, value, jnp.where(finite, gradient, 0))
+        value = jnp.where(finite, value, jnp.inf).astype(gradient.dtype)
+        tried = Spot(search.trial, value, jnp.where(finite, gradient, 0))
         first, steps = search.steps == 0, search.steps + 1
-        outcome = jnp.where(steps >= self.max_steps, Outcome.STEP_LIMIT, Outcome.RUNNING)
-        outcome = jnp.where(moved.outcome == Outcome.RUNNING, outcome, moved.outcome)
-        outcome = jnp.where(first & (value == 0) & (gradient == 0).all(), Outcome.NO_DATA, outcome)
-        outcome = jnp.where(first & ~finite, Outcome.NOT_FINITE, outcome)
-        moved = moved._replace(steps=steps, outcome=outcome.astype(jnp.int32))
-        return _choose(search.outcome == Outcome.RUNNING, moved, search)
+        first_loss = jnp.where(first, value, search.first_loss)
+
+        # The tolerance is in nats, but an objective that is tiny throughout is in other units.
+        size = jnp.abs(jnp.where(jnp.isinf(search.best.loss), value, search.best.loss))
+        unit = jnp.minimum(jnp.maximum(size, jnp.abs(first_loss)), 1)
+        unit = jnp.where(unit > 0, unit, 1)
+        tolerance, rounding = self.tolerance * unit, 8 * eps * size
+        margins = Margins(
+            jnp.maximum(unit, eps**0.5 * size), self.slack * tolerance + 2 * rounding, eps**0.25
+        )
+
+        refuted = stored(self.peak.gains(search.check, search.best, tried, margins))
+        resumed, goes_on = self.resume(search, tried, margins)
+        resumed = resumed._replace(check=self.peak.unstarted(search.trial))
+        moved = choose(refuted, resumed, search)
+        climbing = (search.check.stage < 0) | refuted
+        climbed, rests = self.update(loss, moved, tried, tolerance + rounding)
+        moved = choose(climbing, climbed, moved)
+
+        checking = stored(~climbing | rests)
+        check, (over, misled, inside) = self.peak.advance(moved.check, moved.best, tried, margins)
+        trial = moved.best.point + check.line.length * check.line.direction
+        moved = choose(checking, moved._replace(check=check, trial=trial), moved)
+
+        stalled = jnp.where(refuted, ~goes_on, checking & over & misled)
+        peaked, spent = checking & over & ~stalled, steps >= self.max_steps
+
+        # A maximum on a bound may have a higher one behind it, so a second climb starts inside.
+        no_better = ~(moved.best.loss < search.summit.loss - margins.gain) & ~first
+        returns = no_better & (checking | stalled | spent)
+        again = peaked & self.climbs_again & (inside != 0).any() & ~spent
+        returns, again, peaked, stalled = stored((returns, again, peaked, stalled))
+        fresh = self.start(moved.best.point + inside)._replace(summit=moved.best)
+        moved = choose(
+            again, fresh, moved._replace(best=choose(returns, search.summit, moved.best))
+        )
+
+        outcomes = {
+            Outcome.NOT_FINITE: first & ~finite,
+            Outcome.NO_DATA: first & (value == 0) & (gradient == 0).all(),
+            Outcome.OK: returns | peaked & ~again,
+            Outcome.STALLED: stalled,
+            Outcome.STEP_LIMIT: spent,
+        }
+        outcome = jnp.select(list(outcomes.values()), list(map(int, outcomes)), Outcome.RUNNING)
+        moved = moved._replace(
+            first_loss=first_loss, steps=steps, outcome=outcome.astype(jnp.int32)
+        )
+        return choose(search.outcome == Outcome.RUNNING, moved, search)
 
     def init(self, point: Float[Array, " size"]) -> PyTree:
         """The method's memory at the start."""
         raise NotImplementedError
 
-    def update(self, loss: Loss, search: Search, value: Array, gradient: Array) -> Search:
-        """The search after its trial point gave `value`, which is infinite on overflow."""
+    def update(
+        self, loss: Loss, search: Search, tried: Spot, tolerance: Array
+    ) -> tuple[Search, Array]:
+        """The search after a trial, and whether it has come to rest."""
         raise NotImplementedError
+
+    def resume(self, search: Search, better: Spot, margins: Margins) -> tuple[Search, Array]:
+        """The search to `update` with a better point from the check, and whether it can go on."""
+        raise NotImplementedError
+
+
+class _Curvature(NamedTuple):
+    moves: Float[Array, "memory size"]
+    changes: Float[Array, "memory size"]
+    variances: Float[Array, " size"]  # the inverse curvatures that the last check measured
+    radius: Float[Array, " size"]  # the most that each coordinate may move
+    fraction: Float[Array, ""]  # of the quasi-Newton step that the trial takes
+    age: Int[Array, ""]  # steps since the last check
 
 
 class Lbfgs(Stepper):
     """L-BFGS with backtracking, a limit on each move, and Powell's damping."""
 
-    def init(self, point: Float[Array, " size"]) -> _Curvature:
-        history, one = jnp.zeros((_MEMORY, point.size), point.dtype), jnp.ones((), point.dtype)
-        return _Curvature(jnp.zeros_like(point), history, history, one, one)
+    slack: ClassVar[int] = 10
 
-    def update(self, loss: Loss, search: Search, value: Array, gradient: Array) -> Search:
-        memory: _Curvature = search.memory
-        move = search.trial - search.point
-        slope, gain = memory.gradient @ move, search.loss - value
-        tolerance = self.tolerance + 8 * jnp.finfo(value.dtype).eps * jnp.abs(search.loss)
+    def init(self, point: Float[Array, " size"]) -> _Curvature:
+        history, ones = jnp.zeros((_MEMORY, point.size), point.dtype), jnp.ones_like(point)
+        return _Curvature(history, history, ones, ones, ones[0], jnp.zeros((), jnp.int32))
+
+    def update(
+        self, loss: Loss, search: Search, tried: Spot, tolerance: Array
+    ) -> tuple[Search, Array]:
+        best, memory, gradient = search.best, search.memory, tried.gradient
+        memory = memory._replace(age=memory.age + 1)
+        move = tried.point - best.point
+        slope, gain = best.gradient @ move, best.loss - tried.loss
 
         # Damping keeps the curvature positive where the loss is flat or concave.
-        expected = -memory.fraction * memory.gradient
-        change = gradient - memory.gradient
+        expected = -memory.fraction * best.gradient
+        change = gradient - best.gradient
         seen, assumed = move @ change, move @ expected
         weak = seen < 0.2 * assumed
         share = jnp.where(weak, 0.8 * assumed / jnp.where(weak, assumed - seen, 1), 1)
         moves = jnp.concatenate([move[None], memory.moves[:-1]])
         change = share * change + (1 - share) * expected
         changes = jnp.concatenate([change[None], memory.changes[:-1]])
-        direction = -_inverse_hessian_times(gradient, moves, changes)
-        held_back = (jnp.abs(move).max() > 0.99 * memory.radius) & (gain > -0.7 * slope)
+        # With nothing measured, the first move is of unit size whatever the scale of the loss.
+        largest = jnp.maximum(jnp.abs(gradient).max(), jnp.finfo(gradient.dtype).tiny)
+        guess = jnp.where(search.steps == 0, 1 / largest, 1)
+        direction = -_inverse_hessian_times(gradient, moves, changes, memory.variances, guess)
+        held_back = (jnp.abs(move) > 0.99 * memory.radius).any() & (gain > -0.7 * slope)
         radius = jnp.where(held_back, 2, 1) * memory.radius
-        fraction = jnp.minimum(1, radius / jnp.abs(direction).max())
+        fraction = jnp.minimum(1, (radius / jnp.abs(direction)).min())
         done = (gain < tolerance) & (-gradient @ direction < tolerance) | (gradient == 0).all()
         forward = search._replace(
-            point=search.trial,
-            loss=value,
-            trial=search.trial + fraction * direction,
-            outcome=jnp.where(done, Outcome.OK, Outcome.RUNNING),
-            memory=_Curvature(gradient, moves, changes, fraction, radius),
+            best=tried,
+            trial=tried.point + fraction * direction,
+            memory=memory._replace(moves=moves, changes=changes, radius=radius, fraction=fraction),
         )
 
         parabola = jnp.nan_to_num(slope / (2 * (slope + gain)))
         shrink = jnp.clip(parabola, 0.1, 0.5)
-        # Once a move promises nothing, either the optimum is here or the gradient misleads.
-        settled = jnp.where(-slope < 1e3 * tolerance * memory.fraction, Outcome.OK, Outcome.STALLED)
         backward = search._replace(
-            trial=search.point + shrink * move,
-            outcome=jnp.where(-slope < tolerance / 10, settled, Outcome.RUNNING),
+            trial=best.point + shrink * move,
             memory=memory._replace(fraction=shrink * memory.fraction),
         )
-        return _choose(gain > -1e-4 * slope, forward, backward)
+        accepted = stored(gain > -1e-4 * slope)
+        rests = jnp.where(accepted, done, ~(-slope > tolerance / 10))
+        overdue = (memory.age >= _LONGEST_CLIMB) & self.peak.has_units
+        return choose(accepted, forward, backward), rests | overdue
+
+    def resume(self, search: Search, better: Spot, margins: Margins) -> tuple[Search, Array]:
+        variances = self.peak.variances(search.check, search.best, margins)
+        reach = jnp.maximum(
+            jnp.sqrt(variances * margins.nat), jnp.abs(better.point - search.best.point)
+        )
+        memory = self.init(better.point)._replace(
+            variances=variances, radius=jnp.where(self.peak.constrained, 1, reach)
+        )
+        unseen = better._replace(loss=jnp.inf + better.loss)
+        return search._replace(best=unseen, memory=memory), jnp.array(True)
+
+
+class _Progress(NamedTuple):
+    state: PyTree  # the optimiser's own
+    last: Spot  # the point that it was last given
+    scale: Float[Array, ""]  # of its steps
+    quiet: Int[Array, ""]  # steps in a row that hardly changed the loss, less a wait after a check
+    checked: Float[Array, ""]  # the loss at the last check
 
 
 class Optax(Stepper):
     """Any optax optimiser. After an overflow it returns to the best point with smaller steps."""
 
+    # First-order methods close the last of a gap slowly.
+    slack: ClassVar[int] = 100
     optimiser: Any
 
-    def init(self, point: Float[Array, " size"]) -> PyTree:
-        inner = jax.tree.map(jnp.asarray, self.optimiser.init(point))
+    def init(self, point: Float[Array, " size"]) -> _Progress:
+        state = jax.tree.map(jnp.asarray, self.optimiser.init(point))
         one = jnp.ones((), point.dtype)
-        return inner, one, one * jnp.inf, jnp.zeros((), jnp.int32)
+        last = Spot(point, jnp.inf * one, jnp.zeros_like(point))
+        return _Progress(state, last, one, jnp.zeros((), jnp.int32), last.loss)
 
-    def update(self, loss: Loss, search: Search, value: Array, gradient: Array) -> Search:
+    def update(
+        self, loss: Loss, search: Search, tried: Spot, tolerance: Array
+    ) -> tuple[Search, Array]:
         import optax  # Slow to import, and needed only here.
 
-        inner, scale, last_value, quiet = search.memory
-        move, inner = optax.with_extra_args_support(self.optimiser).update(
-            gradient, inner, search.trial, value=value, grad=gradient, value_fn=loss
+        memory: _Progress = search.memory
+        # After a failed check, the optimiser goes on from its own point and not from the check's.
+        tried = choose(memory.quiet == -_WAIT, memory.last, tried)
+        move, state = optax.with_extra_args_support(self.optimiser).update(
+            tried.gradient,
+            memory.state,
+            tried.point,
+            value=tried.loss,
+            grad=tried.gradient,
+            value_fn=loss,
         )
-        quiet = jnp.where(jnp.abs(value - last_value) < self.tolerance, quiet + 1, 0)
-        point = jnp.where(value < search.loss, search.trial, search.point)
-        best = jnp.minimum(value, search.loss)
-        exploded = value - best > 100 * (1 + jnp.abs(best))
-        on_a_plateau = (quiet >= 10) & (value - best > 1e3 * self.tolerance)
+        calm = (jnp.abs(tried.loss - memory.last.loss) < tolerance) | (memory.quiet < 0)
+        quiet = jnp.where(calm, memory.quiet + 1, 0)
+        best = choose(tried.loss < search.best.loss, tried, search.best)
+        exploded = tried.loss - best.loss > 100 * (1 + jnp.abs(best.loss))
+        on_a_plateau = (quiet >= 10) & (tried.loss - best.loss > 1e3 * tolerance)
         strayed = exploded | on_a_plateau
-        fresh, _, never, zero = self.init(point)
-        return search._replace(
-            point=point,
-            loss=best,
-            trial=jnp.where(strayed, point, search.trial + scale * move),
-            outcome=jnp.where((quiet >= 10) & ~strayed, Outcome.OK, Outcome.RUNNING),
-            memory=_choose(strayed, (fresh, scale / 10, never, zero), (inner, scale, value, quiet)),
+        fresh = self.init(best.point)._replace(scale=memory.scale / 10)
+        moved = search._replace(
+            best=best,
+            trial=jnp.where(strayed, best.point, tried.point + memory.scale * move),
+            memory=choose(strayed, fresh, memory._replace(state=state, last=tried, quiet=quiet)),
         )
+        return moved, (quiet >= 10) & ~strayed
+
+    def resume(self, search: Search, better: Spot, margins: Margins) -> tuple[Search, Array]:
+        """The check may lift a parameter off its bound, but the climbing is the optimiser's."""
+        memory, lifted = search.memory, self.peak.went_inside(search.check)
+        waiting = memory._replace(quiet=jnp.int32(-_WAIT), checked=search.best.loss)
+        moving = memory.checked - search.best.loss > (search.best.loss - better.loss) / 1e4
+        fresh = self.init(better.point)._replace(scale=memory.scale)
+        return search._replace(memory=choose(lifted, fresh, waiting)), lifted | moving
 
 
 def _inverse_hessian_times(
     vector: Float[Array, " size"],
     moves: Float[Array, "memory size"],
     changes: Float[Array, "memory size"],
+    variances: Float[Array, " size"],
+    guess: Float[Array, ""],
 ) -> Float[Array, " size"]:
     """The two-loop recursion, over a history that is newest first and padded with zeros."""
     products = (moves * changes).sum(axis=1)
@@ -184,11 +294,6 @@ def _inverse_hessian_times(
         return result + (amount - weight * (change @ result)) * move, None
 
     rest, amounts = jax.lax.scan(remove, vector, (moves, changes, weights))
-    # With no history, the first move is of unit size whatever the scale of the loss.
-    unit = 1 / jnp.maximum(jnp.abs(vector).max(), jnp.finfo(vector.dtype).tiny)
-    scale = jnp.where(products[0] > 0, products[0] / (changes[0] @ changes[0]), unit)
+    latest = products[0] / (variances * changes[0] @ changes[0])
+    scale = variances * jnp.where(products[0] > 0, latest, guess)
     return jax.lax.scan(restore, scale * rest, (moves, changes, weights, amounts), reverse=True)[0]
-
-
-def _choose(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

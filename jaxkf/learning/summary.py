@@ -4,11 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxkf._runtime.arrays import as_arrays
+from jaxkf._runtime.traces import compiled_call
 from jaxkf.errors import InputError
 from jaxkf.learning.diagnostics import Check, jarque_bera, ljung_box
 from jaxkf.learning.inference import (
@@ -75,22 +76,29 @@ def summarise(
     *,
     observations: int | None = None,
 ) -> Summary:
-    """Summarise one fitted model.
+    """Summarise one fitted model: estimates, standard errors, AIC, BIC and residual checks.
 
     Args:
         objective: What was maximised.
         model: The maximum, with its constrained parameters kept.
         data: As given to `objective`.
-        residuals: From `standardised_residuals`, to check them.
+        residuals: From `standardised_residuals`, shaped (time,) or (time, observed), to check them.
         observations: The sample size for BIC. By default, the values of `data` that are not
             NaN, or of `residuals` if `data` is more than one array.
+
+    Returns:
+        A record that prints as a table.
+
+    Raises:
+        InputError: If the model has nothing to learn, or the sample size cannot be counted.
     """
     if observations is None:
         counted = data if hasattr(data, "shape") else residuals
         if counted is None:
             raise InputError("The data are not one array, so pass observations= their number.")
-        observations = int(np.isfinite(np.asarray(counted, float)).sum())
-    likelihood, uncertainty = jax.device_get(_measure(objective, model, data))
+        observations = int(np.isfinite(np.asarray(as_arrays(counted), float)).sum())
+    uncertainty = jax.device_get(standard_errors(objective, model, data))
+    likelihood = compiled_call(_likelihood, objective, *as_arrays((model, data)))
     aic, bic = information_criteria(likelihood, count_parameters(model), observations)
     series = None if residuals is None else np.asarray(residuals).T
     return Summary(
@@ -105,10 +113,10 @@ def summarise(
     )
 
 
-@eqx.filter_jit
-def _measure(objective: Callable, model: PyTree, data: PyTree) -> tuple[Array, Uncertainty]:
-    likelihood = objective.objective if isinstance(objective, WithPrior) else objective
-    return likelihood(resolve(model), data), standard_errors(objective, model, data)
+def _likelihood(objective: Callable, model: PyTree, data: PyTree) -> Array:
+    while isinstance(objective, WithPrior):
+        objective = objective.objective
+    return objective(resolve(model), data)
 
 
 def _verdicts(check: Check) -> str:

@@ -103,6 +103,7 @@ def test_step_limit_is_reported():
     start = Normal(np.array(0.0), Positive(1.0))
     best = maximise(normal_likelihood, start, SAMPLES[4], max_steps=3)
     assert (best.status, best.steps) == ("step limit", 3)
+    assert not best.ok and "raise max_steps" in best.advice
 
 
 def test_constraints_hold_at_the_optimum():

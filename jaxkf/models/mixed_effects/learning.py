@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -29,8 +28,6 @@ _SEARCH = {
 # The second start gives most of the movement to the shared curve, the first to the deviations.
 _SHARED_FACTORS = (0.1, 10.0)
 _FIELDS = tuple(field.name for field in dataclasses.fields(Curves))
-
-_standard_errors = eqx.filter_jit(inference.standard_errors)
 
 
 def learn_curves(aligned: Aligned, damped: bool) -> tuple[dict[str, np.ndarray], str]:
@@ -64,7 +61,7 @@ def standard_errors(
     fixed = _fixed(data[0], damped)
     values = {name: float(shared.get(name, 0.0)) for name in _FIELDS}
     curves = _constrain(values, {name: values[name] for name in fixed})
-    found = _standard_errors(diffuse_log_likelihood, curves, data)
+    found = inference.standard_errors(diffuse_log_likelihood, curves, data)
     names = inference.parameter_names(curves)
     return {
         name: StandardErrors(np.asarray(error), np.asarray(note))

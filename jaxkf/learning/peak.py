@@ -1,0 +1,296 @@
+"""Deciding whether a point where a search has come to rest is a maximum.
+
+A small gain proves nothing: steps may be too short, a parameter may be in awkward units, or a
+variance may have sunk to where its logarithm no longer matters. So the check has three parts:
+
+1. Nudge each coordinate. The changes of the gradient give the curvature.
+2. If a constrained parameter has no effect but the slope draws it inside, move it to where it has.
+3. If slope and curvature promise a gain, as Newton's step or out of a saddle, try for it.
+
+It passes when none of these gains. The promise, g' H^-1 g / 2, is the same in any units. Like a
+search, the check spends one evaluation a step, so each member of a batch goes at its own pace.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxkf.filters._lanes import algebra
+from jaxkf.learning.layout import Layout
+from jaxkf.learning.parameters import Parameter, Positive
+
+Vector = Float[Array, " size"]
+Scalar = Float[Array, ""]
+
+_LOG, _LOGIT, _FREE, _PRIOR = range(4)
+# Coordinates beyond this many, and those that a prior has scaled, are nudged in a few crowds.
+_MOST_ALONE, _CROWDS = 32, 4
+_MOST_TRIES = 12
+# With less slope and curvature than this, in nats, a constrained parameter has no effect.
+_IDLE = 0.1
+# The most that Newton's step may move a logarithm or log-odds.
+_REACH = 3.0
+
+
+class Spot(NamedTuple):
+    """A point, with the loss and its gradient there. After an overflow the loss is infinite."""
+
+    point: Vector
+    loss: Scalar
+    gradient: Vector
+
+
+class Margins(NamedTuple):
+    """What counts as much and as little of the loss."""
+
+    nat: Scalar  # 1, unless the whole loss is tiny or so large that rounding hides 1
+    gain: Scalar  # the most that may be left to gain at a maximum
+    nudge: float  # in standard errors: long enough for the precision, and no longer
+
+
+class Line(NamedTuple):
+    """A search along one direction, between a length found too short and one too long."""
+
+    direction: Vector
+    length: Scalar
+    short: Scalar
+    long: Scalar
+    bends: Bool[Array, ""]  # whether the slope steepens, so that it says nothing of the gain
+    tries: Int[Array, ""]
+
+
+class Check(NamedTuple):
+    """How far a check has come. With k nudges, stages k to 2k - 1 go inside and 2k is Newton's."""
+
+    stage: Int[Array, ""]
+    line: Line
+    moves: Float[Array, "nudge size"]
+    changes: Float[Array, "nudge size"]
+
+
+class Verdict(NamedTuple):
+    """What a check has found so far."""
+
+    over: Bool[Array, ""]
+    misled: Bool[Array, ""]  # the slope lasts up to where the loss fails to follow it
+    inside: Vector  # the move that gives all the idle parameters an effect again
+
+
+class Peak(eqx.Module):
+    """The check, for models of one layout."""
+
+    layout: Layout
+    kinds: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout.bare()
+        nodes = self.layout.model(np.zeros(layout.size))
+        self.kinds = tuple(
+            kind for node in nodes for kind in [_kind(node)] * getattr(node, "raw", node).size
+        )
+
+    @property
+    def constrained(self) -> Bool[np.ndarray, " size"]:
+        """Which coordinates are logarithms or log-odds."""
+        return np.array(self.kinds) < _FREE
+
+    @property
+    def has_units(self) -> bool:
+        """Whether any coordinate is a plain number, whose scale is unknown."""
+        return _FREE in self.kinds
+
+    @property
+    def _alone(self) -> int:
+        return min(len(self.kinds) - self.kinds.count(_PRIOR), _MOST_ALONE)
+
+    @property
+    def _nudges(self) -> int:
+        return min(len(self.kinds), self._alone + _CROWDS)
+
+    def unstarted(self, point: Vector) -> Check:
+        """The check of a search that is still climbing."""
+        zero, rows = np.zeros((), point.dtype), np.zeros((self._nudges, point.size), point.dtype)
+        line = Line(rows[0], zero, zero, zero, np.False_, np.int32(0))  # type: ignore[arg-type]
+        return jax.tree.map(jnp.asarray, Check(np.int32(-1), line, rows, rows))  # type: ignore[arg-type]
+
+    def gains(self, check: Check, best: Spot, tried: Spot, margins: Margins) -> Bool[Array, ""]:
+        """Whether the check has found a better point to climb on from."""
+        return (check.stage >= self._nudges) & (best.loss - tried.loss > margins.gain / 4)
+
+    def went_inside(self, check: Check) -> Bool[Array, ""]:
+        """Whether the point tried has a parameter moved off its bound."""
+        return check.stage < 2 * self._nudges
+
+    def variances(self, check: Check, best: Spot, margins: Margins) -> Vector:
+        """One over each coordinate's curvature, which gives a further climb its units."""
+        squares = (check.moves**2).sum(axis=1)
+        response = jnp.abs((check.moves * check.changes).sum(axis=1))
+        least = margins.nat * jnp.where(self._edged, squares, margins.nudge**2 / 100)
+        return (squares / jnp.maximum(response, least))[self._groups(best)]
+
+    def advance(
+        self, check: Check, best: Spot, tried: Spot, margins: Margins
+    ) -> tuple[Check, Verdict]:
+        """The check after a trial, and what it has found."""
+        count, line = self._nudges, check.line
+        move, change = tried.point - best.point, tried.gradient - best.gradient
+        finite = jnp.isfinite(tried.loss)
+        nudging, newton = check.stage < count, check.stage == 2 * count
+        response, first = jnp.abs(move @ change), line.tries == 1
+        row = ((jnp.arange(count) == check.stage) & finite & (first | (response > 0)))[:, None]
+        check = check._replace(
+            moves=jnp.where(row, move, check.moves),
+            changes=jnp.where(row, change, check.changes),
+        )
+        edged = self._edged[check.stage % count]
+        too_short, length, done = choose(
+            nudging,
+            _resize(line, jnp.where(finite, response, jnp.inf), edged, margins),
+            _follow(line, best, tried, newton, margins),
+        )
+        done |= (line.tries >= _MOST_TRIES) | (check.stage < 0)
+        short = jnp.where(too_short, line.length, line.short)
+        long = jnp.where(too_short, line.long, line.length)
+        between = jnp.where(nudging, jnp.sqrt(short) * jnp.sqrt(long), (short + long) / 2)
+        length = jnp.where((length > short) & (length < long), length, between)
+        again = line._replace(length=length, short=short, long=long, tries=line.tries + 1)
+
+        slope = best.gradient @ line.direction
+        lasts = ~finite | (tried.gradient @ line.direction < slope / 2)
+        walled = nudging & ~finite & (check.stage >= 0) & (edged | (line.length < margins.nudge))
+        misled = walled | newton & lasts & (-slope > 100 * margins.gain)
+
+        done, again, walled, misled = stored((done, again, walled, misled))
+        stage, fresh, needless, inside = self._next(check, best, margins)
+        check = check._replace(
+            stage=jnp.where(done, stage, check.stage), line=choose(done, fresh, again)
+        )
+        return check, Verdict(walled | done & (newton | needless), misled, inside)
+
+    def _next(self, check: Check, best: Spot, margins: Margins) -> tuple[Array, Line, Array, Array]:
+        """The next stage, its line, whether it is needless, and `Verdict.inside`."""
+        count, edged = self._nudges, self._edged
+        groups = self._groups(best)[None, :] == np.arange(count)[:, None]
+        inward = jax.vmap(self.layout.inward, (None, 0))(
+            best.point, groups.astype(best.point.dtype)
+        )
+        downhill = jnp.where(best.gradient == 0, 1, -best.gradient)[None, :] * groups
+        directions = jnp.where(edged[:, None], inward, downhill)
+        room = jnp.abs(directions).max(axis=1)
+        directions /= room[:, None]
+        magnitudes = jnp.where(
+            edged, 1, _above_zero(jnp.abs(best.point[None, :] * groups).max(axis=1))
+        )
+
+        slopes = check.moves @ best.gradient / margins.nudge
+        curvatures = (check.moves * check.changes).sum(axis=1) / margins.nudge**2
+        effects = jnp.maximum(jnp.abs(slopes), jnp.abs(curvatures)) / margins.nat
+        idle = edged & (effects < _IDLE)
+        # Towards an edge the slope fades exponentially, and for a logarithm that may be either way.
+        logarithm = (groups & (np.array(self.kinds) == _LOG)[None, :]).any(axis=1)
+        way = jnp.where(logarithm & (jnp.sign(slopes) * curvatures < 0), -1, 1)
+        depths = stored(idle * way * jnp.minimum(jnp.log1p(1 / effects), room))
+
+        step, promise, saddle = _newton(check, best.gradient, idle, margins)
+        step /= jnp.maximum(jnp.abs(step * self.constrained).max() / _REACH, 1)
+
+        wanted = jnp.concatenate([np.ones(count, bool), idle & (curvatures <= 0), np.ones(1, bool)])
+        stage = jnp.argmax(wanted & (np.arange(2 * count + 1) > check.stage)).astype(jnp.int32)
+        lengths = jnp.stack([magnitudes * margins.nudge, depths])[:, :, None]
+        lines = jnp.concatenate([*(lengths * directions[None]), step[None]])
+        one, last = jnp.ones((), best.point.dtype), stage == 2 * count
+        line = Line(lines[stage], one, 0 * one, jnp.inf * one, saddle | ~last, jnp.int32(1))
+        return stage, line, last & ~saddle & (promise < margins.gain), depths @ directions
+
+    def _groups(self, best: Spot) -> Int[Array, " size"]:
+        """The nudge that moves each coordinate."""
+        kinds, alone = np.array(self.kinds), self._alone
+        rank = np.argsort(np.argsort(np.maximum(kinds, _LOGIT), stable=True))
+        if self.constrained.sum() > alone:
+            # Those that have sunk have the least slope, and most need a nudge of their own.
+            order = jnp.argsort(jnp.where(self.constrained, jnp.abs(best.gradient), jnp.inf))
+            rank = jnp.argsort(order)  # type: ignore[assignment]
+        crowd = (rank - alone) * (self._nudges - alone) // max(kinds.size - alone, 1)
+        return jnp.where(rank < alone, rank, alone + crowd)
+
+    @property
+    def _edged(self) -> Bool[Array, " nudge"]:
+        """Which nudges move one constrained coordinate."""
+        return jnp.arange(self._nudges) < min(self.constrained.sum(), self._alone)
+
+
+def _resize(line: Line, response: Scalar, edged: Array, margins: Margins) -> tuple[Array, ...]:
+    """Of a nudge: whether it was too short, a better length, and whether it will do."""
+    ratio = response / (margins.nat * margins.nudge**2)
+    suits = (ratio > 0.01) & (response < margins.nat * margins.nudge)
+    factor = jnp.clip(ratio**-0.5, margins.nudge**2, 1 / margins.nudge)
+    return ratio < 1, line.length * factor, edged | suits
+
+
+def _follow(
+    line: Line, best: Spot, tried: Spot, newton: Array, margins: Margins
+) -> tuple[Array, ...]:
+    """Of a try that gained nothing: whether it was too short, a next length, and if to stop."""
+    rise, finite = tried.loss - best.loss, jnp.isfinite(tried.loss)
+    first, slope = best.gradient @ line.direction, tried.gradient @ line.direction
+    too_short = finite & (slope <= 0) & (rise < margins.gain)
+    level = (jnp.abs(slope) * (line.length - line.short) + rise < 2 * margins.gain) & ~too_short
+    # Where the slope only eases, it bounds the gain over the stretch that is left.
+    left = jnp.where(
+        too_short, slope * (line.length - line.long), first * (line.short - line.length)
+    )
+    done = jnp.where(line.bends, level | too_short & jnp.isinf(line.long), ~(left > margins.gain))
+    length = newton * line.length * jnp.where(too_short, 5, 0.2)
+    return too_short, length, done
+
+
+def _newton(
+    check: Check, gradient: Vector, idle: Bool[Array, " nudge"], margins: Margins
+) -> tuple[Vector, Scalar, Bool[Array, ""]]:
+    """A step downhill in the span of the nudges, the gain it promises, and if this is a saddle."""
+    curvature = check.moves @ check.changes.T
+    # Each cross term is measured twice, and rounding inflates one of them beside an idle parameter.
+    curvature = jnp.where(jnp.abs(curvature) < jnp.abs(curvature.T), curvature, curvature.T)
+    own, slopes = jnp.diag(curvature), check.moves @ gradient
+    # An idle parameter has had its try, so only what it gains by sinking further is left.
+    scale = jnp.where(own == 0, jnp.abs(curvature).max(axis=1), jnp.abs(own))
+    scale = jnp.maximum(scale, jnp.abs(slopes) * margins.nudge**2)
+    scale = jnp.where((scale == 0) | idle & (own <= 0), 0, _above_zero(scale) ** -0.5)
+    scaled = jnp.nan_to_num(curvature * scale[:, None] * scale[None, :])
+    values, vectors = jnp.linalg.eigh(scaled, symmetrize_input=False)
+    slopes = (slopes * scale) @ vectors
+    lengths = -slopes / jnp.maximum(jnp.abs(values), margins.nudge**2)
+    promise = -slopes @ lengths / 2
+    saddle = values[0] < -10 * margins.nudge
+    escape = jnp.sqrt((100 * margins.gain + margins.nat / 10) / _above_zero(-values[0]))
+    escape *= saddle * jnp.where(slopes[0] > 0, -1, 1)
+    lengths += escape * (np.arange(lengths.size) == 0)
+    return (scale * (vectors @ lengths)) @ check.moves, promise, saddle
+
+
+def choose(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """One of two trees of arrays."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def stored(tree: PyTree) -> PyTree:
+    """The same values. XLA would otherwise compile a decision anew for each array it decides."""
+    flat, restore = ravel_pytree((tree, np.float32(0)))
+    return restore(algebra.stored(flat))[0]
+
+
+def _above_zero(value: Array) -> Array:
+    return jnp.where(value > 0, value, 1)
+
+
+def _kind(node: Parameter | np.ndarray) -> int:
+    if not isinstance(node, Parameter):
+        return _FREE
+    if node.log_prior is not None:
+        return _PRIOR
+    return _LOG if isinstance(node, Positive) else _LOGIT
