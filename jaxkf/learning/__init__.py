@@ -1,10 +1,11 @@
 """Learning any model's parameters by gradient, for one series or many.
 
-Constraints, priors, the optimiser and standard errors. It imports `filters` and `_runtime`.
+Constraints, priors, the optimiser, EM and standard errors. It imports `filters` and `_runtime`.
 """
 
 from jaxkf._runtime.devices import map_series
 from jaxkf.learning.diagnostics import jarque_bera, ljung_box, standardised_residuals
+from jaxkf.learning.em import EmOptimum, expectation_maximisation
 from jaxkf.learning.inference import (
     Uncertainty,
     information_criteria,
@@ -18,6 +19,7 @@ from jaxkf.learning.summary import Summary, summarise
 
 __all__ = [
     "Bounded",
+    "EmOptimum",
     "Fixed",
     "Optimum",
     "Positive",
@@ -27,6 +29,7 @@ __all__ = [
     "Summary",
     "Uncertainty",
     "WithPrior",
+    "expectation_maximisation",
     "information_criteria",
     "jarque_bera",
     "ljung_box",
