@@ -13,7 +13,27 @@ from jaxkf.models.trend.series import Parameters
 
 @dataclass(frozen=True, kw_only=True)
 class Structural(TrendModel):
-    """A smooth trend whose slope drifts and fades, with a weekly pattern."""
+    """A smooth trend whose slope drifts and fades, with a weekly pattern.
+
+    A count is level + pattern + noise, where level' = level + slope and slope' = damping * slope +
+    shock. The Kalman filter gives the likelihood, which each location's variances maximise. A
+    location needs 14 days or 6 longer periods.
+
+    Attributes:
+        clean: Whether to treat reporting artefacts first.
+        stabilise: Work on a scale where counts' noise is even, rather than on raw counts.
+        outliers: Set aside values this many robust deviations from their neighbours, as part of
+            cleaning. None keeps them.
+        damping: The share of the slope that is left after one day.
+        harmonics: Of the weekly pattern in daily data or the yearly one in monthly data, 0 to 3.
+        starts: How many points the search starts from.
+
+    Raises:
+        InputError: If a setting is out of range.
+
+    References:
+        Harvey (1989), Forecasting, Structural Time Series Models and the Kalman Filter.
+    """
 
     name: ClassVar[str] = "structural"
 

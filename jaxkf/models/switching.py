@@ -34,9 +34,21 @@ _WEEKLY_REGION = ((-2, 0), (-3, -1), (-1.5, 0))
 class Switching(TrendModel):
     """A constant-acceleration and a constant-velocity regime, with a weekly pattern.
 
+    Each regime is a linear model of a location's level, slope, acceleration and weekly pattern, and
+    a Markov chain moves between them. The GPB2 filter gives the likelihood, which the variances
+    maximise, and each regime's probability by date. A location needs 14 days or 6 longer periods.
+    The other settings are those of `Structural`.
+
     Attributes:
         stay: The probability that a regime lasts another day.
         learn_switching: Learn that probability for each regime, starting from `stay`.
+
+    Raises:
+        InputError: If a setting is out of range.
+
+    References:
+        Zeng and Ghanem (2020), Dynamics identification and forecasting of COVID-19 by switching
+        Kalman filters.
     """
 
     name: ClassVar[str] = "switching"
@@ -52,6 +64,7 @@ class Switching(TrendModel):
 
     @classmethod
     def paper(cls) -> Self:
+        """The paper's settings: raw counts, no cleaning, no damping, and eight starts."""
         return cls(clean=False, stabilise=False, outliers=None, damping=1.0, starts=8)
 
     def _trend_bounds(self, period_days: int) -> dict[str, Range]:

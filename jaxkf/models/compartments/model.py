@@ -73,18 +73,43 @@ class CompartmentModel(Model):
         self.require(self.growth_limit is None or self.growth_limit > 0, "growth_limit", "positive")
 
     def require(self, valid: bool, setting: str, expected: str) -> None:
-        """Refuse a setting that is out of range."""
+        """Refuse a setting that is out of range.
+
+        Args:
+            valid: Whether it is in range.
+            setting: Its name.
+            expected: The range, in words.
+
+        Raises:
+            InputError: If it is not valid.
+        """
         if not valid:
             found = getattr(self, setting)
             raise InputError(f"{self.name} needs {setting} to be {expected}, not {found}.")
 
     @abstractmethod
     def filter(self, group: list[Outbreak], local: Mapping[str, np.ndarray]) -> list[PyTree]:
-        """Each outbreak's filter output, with one row for each day after day 0."""
+        """Run the model's filter on some outbreaks. Call it in float64.
+
+        Args:
+            group: From `outbreaks`.
+            local: Learned settings by name, each with a row for each outbreak. It may be empty.
+
+        Returns:
+            Each outbreak's filter output, with one row for each day after day 0.
+        """
 
     @abstractmethod
     def course(self, outbreak: Outbreak, filtered: PyTree) -> Course:
-        """The quantities to report."""
+        """The quantities to report.
+
+        Args:
+            outbreak: One of `outbreaks`.
+            filtered: Its output from `filter`.
+
+        Returns:
+            Its log-likelihood, and each quantity's mean and standard deviation by day.
+        """
 
     @abstractmethod
     def ensemble(
@@ -95,13 +120,35 @@ class CompartmentModel(Model):
         members: int,
         rng: np.random.Generator,
     ) -> Ensemble:
-        """Compartments and rates ahead, with the panel's "counts" and their "expected" value."""
+        """Simulate an outbreak onward from the filter's last belief.
+
+        Args:
+            outbreak: One of `outbreaks`.
+            filtered: Its output from `filter`.
+            days: How far ahead.
+            members: How many simulations.
+            rng: The source of the draws.
+
+        Returns:
+            Compartments and rates by name, with the panel's "counts" and their "expected" value,
+            each shaped (member, day).
+        """
 
     def minimum_length(self, panel: Panel) -> int:
         return 3
 
     def statuses(self, panel: Panel) -> tuple[str, ...]:
-        """For each location "ok", or why it cannot be filtered."""
+        """Which locations can be filtered.
+
+        Args:
+            panel: Prepared, with populations.
+
+        Returns:
+            For each location "ok", or why it cannot be filtered.
+
+        Raises:
+            InputError: If no location's population is known.
+        """
         if panel.population is None or not (np.asarray(panel.population) > 0).any():
             raise InputError(
                 f"The {self.name} model needs each location's population, and none is known. "
@@ -116,7 +163,16 @@ class CompartmentModel(Model):
         return tuple(np.select(list(problems.values()), list(problems), "ok").tolist())
 
     def track(self, panel: Panel, estimates: Estimates, level: float = 0.95) -> Tracking:
-        """Filter the panel. The bands hold the share `level` of each quantity's belief."""
+        """Filter the panel.
+
+        Args:
+            panel: Prepared, with populations.
+            estimates: From `learn`, for the same locations.
+            level: The share of each quantity's belief that its band holds.
+
+        Returns:
+            The compartments, rates and reproduction number by date.
+        """
         shape = panel.values.shape
         log_likelihood, residuals = np.full(shape[0], np.nan), np.full(shape, np.nan)
         bands: dict[str, np.ndarray] = {}
@@ -168,7 +224,14 @@ class CompartmentModel(Model):
         return Prediction(paths, quantiles)
 
     def slabs(self, panel: Panel) -> Iterator[tuple[np.ndarray, list[Outbreak]]]:
-        """The rows that can be filtered and their outbreaks, a bounded number at a time."""
+        """The locations that can be filtered, a bounded number at a time.
+
+        Args:
+            panel: Prepared, with populations.
+
+        Returns:
+            Pairs of the panel's row numbers and those rows' outbreaks.
+        """
         rows = np.flatnonzero(np.array(self.statuses(panel)) == "ok")
         for at in range(0, rows.size, _SLAB):
             slab = rows[at : at + _SLAB]
@@ -197,7 +260,14 @@ class CompartmentModel(Model):
                 yield row, outbreak, self.ensemble(outbreak, filtered, days, members, rng), rng
 
     def outbreaks(self, panel: Panel) -> list[Outbreak]:
-        """The levels that the filter sees, for a prepared panel whose statuses are all "ok"."""
+        """The levels that the filter sees.
+
+        Args:
+            panel: Prepared, with `statuses` that are all "ok".
+
+        Returns:
+            For each location, its active, recovered and dead by day from its first case.
+        """
         return list(outbreaks(panel, self.infectious_days, cleaned=self.clean))
 
 
@@ -223,6 +293,9 @@ def forecast_compartments(
 
     Returns:
         Columns `location, date, horizon, state, mean, median, lower, upper`.
+
+    Raises:
+        InputError: If the model has no compartments, or the horizon or level is out of range.
     """
     model, panel = fit.model, fit.panel.select(fit.estimates.locations)
     if not isinstance(model, CompartmentModel):

@@ -59,6 +59,10 @@ class _Run(NamedTuple):
 class Golden(Model):
     """A smoothed level, carried flat into the future, with intervals from its own past errors.
 
+    Each value y moves the level to level + gain * (y - level), the steady state of the Kalman
+    filter of a random walk. With equal process and observation noise the gain is the golden
+    section, 0.618.
+
     Attributes:
         filter: "steady-state"; its first `window` weights, "steady-state-fir"; those with the
             last raised so that they sum to one, "golden-fir"; "mean"; or "time-varying".
@@ -70,6 +74,13 @@ class Golden(Model):
         scale: Filter the counts' fourth "root", or the counts as they are, "linear".
         start: The level before the data: the "first" value, or "zero".
         ceiling: Whether to round the level up to a whole number on output.
+
+    Raises:
+        InputError: If a setting is out of range, or does not apply to the chosen filter.
+
+    References:
+        Assimakis, Adam, Ktena and Manasis (2021), Steady state Kalman filter design for cases and
+        deaths prediction of Covid-19 in Greece.
     """
 
     name: ClassVar[str] = "golden"
@@ -100,6 +111,7 @@ class Golden(Model):
 
     @classmethod
     def paper(cls) -> Self:
+        """The paper's settings: the golden gain on raw counts from zero, rounded up on output."""
         return cls(clean=False, gain="golden", block=1, scale="linear", start="zero", ceiling=True)
 
     def minimum_length(self, panel: Panel) -> int:

@@ -44,6 +44,10 @@ _STEPS = 32
 class MixedEffects(Model):
     """A curve shared by all locations from their onsets, and a deviation for each.
 
+    At step j from its onset, location i's log count is b log(population) + f(j) + g(i, j) + noise.
+    The variances maximise the diffuse likelihood of all locations together. A location is forecast
+    by conditioning f on a reference that is further along, then filtering its own data.
+
     Attributes:
         reference: The location that is every other's prior. None chooses one for each.
         candidates: How many of the locations furthest ahead that choice is among.
@@ -53,6 +57,13 @@ class MixedEffects(Model):
         block: Periods in a step. None is a week, or a day in an outbreak's first ten weeks.
         calibrate: Whether to scale each location's intervals by its own recent errors, give
             them heavy tails, and forecast no growth after two weeks of zeros.
+
+    Raises:
+        InputError: If a setting is out of range.
+
+    References:
+        Liu and Guo (2020), Government responses matter: predicting Covid-19 cases in US using an
+        empirical Bayesian time series framework.
     """
 
     name: ClassVar[str] = "mixed-effects"
@@ -82,6 +93,7 @@ class MixedEffects(Model):
 
     @classmethod
     def paper(cls) -> Self:
+        """The paper's settings: splines of the log running total, by the day, uncalibrated."""
         return cls(clean=False, outcome="cumulative", curves="spline", block=1, calibrate=False)
 
     def minimum_length(self, panel: Panel) -> int:
@@ -158,7 +170,13 @@ class MixedEffects(Model):
     def rank_references(self, panel: Panel, estimates: Estimates) -> pd.DataFrame:
         """Each location's candidate references, best first by its predictive log-likelihood.
 
-        The reference "" stands for none. `lead` is how many periods ahead the reference is.
+        Args:
+            panel: A fit's `panel`.
+            estimates: Its `estimates`.
+
+        Returns:
+            Columns `location, reference, lead, log_likelihood`. The reference "" stands for none,
+            and `lead` is how many periods ahead the reference is.
         """
         panel = panel.select(estimates.locations)
         aligned = self._align(panel, _block_of(estimates), _STEPS)
@@ -181,7 +199,17 @@ class MixedEffects(Model):
     def trajectories(self, panel: Panel, estimates: Estimates, steps: int) -> pd.DataFrame:
         """The outcome from each onset: one-step predictions, then a forecast of `steps` steps.
 
-        `median`, `lower` and `upper` are the Gaussian model's own, at 95%, without calibration.
+        Args:
+            panel: A fit's `panel`.
+            estimates: Its `estimates`.
+            steps: How many to forecast, 0 or more.
+
+        Returns:
+            Columns `location, step, date, observed, median, lower, upper`. The last three are the
+            Gaussian model's own, at 95%, without calibration.
+
+        Raises:
+            InputError: If `steps` is negative.
         """
         if steps < 0:
             raise InputError(f"steps must be 0 or more, not {steps}.")

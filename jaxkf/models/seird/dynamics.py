@@ -84,15 +84,26 @@ def seird_filter(
     live: Bool[Array, " time"] | None = None,
     window: int = 7,
 ) -> AdaptiveFiltered:
-    """Filter daily (active, recovered, dead) levels.
+    """Filter daily (active, recovered, dead) levels, and estimate the three rates as they change.
+
+    It is `adaptive_filter` from a start that trusts the first levels and doubts the exposed. It
+    works under `jit` and `vmap`.
 
     Args:
         dynamics: The model.
-        first: The state on the day before `levels`. Its number of exposed is only a guess.
-        rates: The first guess at the rates.
-        levels: NaN where a level was not reported.
-        live: False on days that are only padding.
+        first: Exposed, active, recovered and dead on the day before `levels`, shaped (4,). The
+            number of exposed is only a guess.
+        rates: The first guess at the daily rates of infection, recovery and death, shaped (3,).
+        levels: Shaped (time, 3), with NaN where a level was not reported.
+        live: Shaped (time,), and False on days that are only padding.
         window: The days that each estimate of the rates draws on.
+
+    Returns:
+        For each day the state, the logarithms of the rates, the prediction and its log-likelihood.
+
+    References:
+        Song, Xie, Gao, Zhong, Gu and Choi (2021), Maximum likelihood-based extended Kalman filter
+        for COVID-19 prediction.
     """
     guess = (first[:1] + dynamics.person) ** 2
     state = Gaussian(

@@ -33,13 +33,28 @@ def seird_least_squares(
     incubation_rate: float = 0.2,
     horizon: int = 0,
 ) -> LeastSquares:
-    """Fit constant rates, each between 0 and 1, and the first day's number of exposed.
+    """Fit one noiseless SEIRD trajectory by least squares: the baseline of Song et al.
+
+    It learns three constant rates, each between 0 and 1, and the first day's number of exposed,
+    from nine starts.
 
     Args:
-        levels: Daily active, recovered and dead. NaN is missing, but not on the first day.
+        levels: Active, recovered and dead, shaped (day, 3). NaN is missing, except on day 0.
         population: The number of people.
         incubation_rate: The share of the exposed who become active each day.
         horizon: Days to run the trajectory past the data.
+
+    Returns:
+        The `rates` of infection, recovery and death, and the `states` (exposed, active, recovered,
+        dead), shaped (day + horizon, 4).
+
+    Raises:
+        InputError: If there are under three days, the first is incomplete, or a level exceeds the
+            population.
+
+    References:
+        Song, Xie, Gao, Zhong, Gu and Choi (2021), Maximum likelihood-based extended Kalman filter
+        for COVID-19 prediction.
     """
     from scipy.optimize import least_squares  # Slow to import, and only this baseline needs it.
 

@@ -75,6 +75,11 @@ class FilterSeird(eqx.Module):
 class Seird(CompartmentModel):
     """An extended Kalman filter that re-estimates infection, recovery and death rates daily.
 
+    People pass from susceptible to exposed, to active, and to recovered or dead. Each day the rates
+    maximise the likelihood of the latest window of levels, held near the day before's, and the
+    filter steps with them. Forecasts simulate an ensemble from the last belief. It needs counts and
+    each location's population.
+
     Attributes:
         incubation_rate: The share of the exposed who become active each day.
         window: The days that each estimate draws on, and never less than two periods.
@@ -84,6 +89,13 @@ class Seird(CompartmentModel):
         observation_noise: A reported level's variance, as a multiple of the level.
         flow_noise: The relative standard deviation of a day's flows, beyond Poisson noise.
         rate_uncertainty: Whether a forecast's members draw their rates around the estimate.
+
+    Raises:
+        InputError: If a setting is out of range.
+
+    References:
+        Song, Xie, Gao, Zhong, Gu and Choi (2021), Maximum likelihood-based extended Kalman filter
+        for COVID-19 prediction.
     """
 
     name: ClassVar[str] = "seird"
@@ -111,7 +123,17 @@ class Seird(CompartmentModel):
 
     @classmethod
     def paper(cls, experiment: str = "us") -> Self:
-        """The paper's settings for "us" or "wuhan", with ours where it gives none."""
+        """The paper's settings for one of its experiments, with ours where it gives none.
+
+        Args:
+            experiment: "us" or "wuhan".
+
+        Returns:
+            The model with those settings.
+
+        Raises:
+            InputError: If there is no such experiment.
+        """
         if experiment not in _PAPER_INCUBATION:
             known = choices(experiment, _PAPER_INCUBATION)
             raise InputError(f"No experiment is called {experiment!r}. {known}")
@@ -135,7 +157,14 @@ class Seird(CompartmentModel):
         return Estimates(panel.locations, self.statuses(panel))
 
     def problems(self, group: list[Outbreak]) -> SeirdProblem:
-        """The outbreaks as one batch."""
+        """The filter's inputs.
+
+        Args:
+            group: From `outbreaks`.
+
+        Returns:
+            The arguments of `seird_filter`, stacked along a first axis of outbreaks.
+        """
 
         def each(*values: float) -> Any:
             """One number or a vector, repeated for each outbreak."""

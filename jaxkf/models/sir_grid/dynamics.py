@@ -86,6 +86,9 @@ class SirDynamics(GridModel):
             rates: The prior means of (gamma, beta).
             spreads: Their standard deviations.
             components: For each cell. They lie evenly within a fifth of `levels`.
+
+        Returns:
+            Arrays shaped (component, recovery, infection), for `sir_filter`.
         """
         shape = (components, self.recovery_rates.size, self.infection_rates.size)
         middles = (jnp.arange(components, dtype=levels.dtype) + 0.5) / components
@@ -113,7 +116,27 @@ def sir_filter(
     levels: Float[Array, "time 2"],
     live: Bool[Array, " time"] | None = None,
 ) -> GridFiltered:
-    """Filter daily (active, removed) levels, keeping a `SirSummary` of each day."""
+    """Filter an SIR epidemic's levels over a grid of rates. It works under `jit`, `grad` and
+    `vmap`.
+
+    Each day the cells exchange weight and beliefs by the chances in `moves`, then predict and
+    update under their own rates. With one component a cell, the likelihood is smooth.
+
+    Args:
+        dynamics: The grid and the noises.
+        initial: The belief on the day before `levels`, from `dynamics.start`.
+        levels: Active and removed by day, shaped (time, 2). NaN where one was not reported.
+        live: Shaped (time,), and False on days that are only padding.
+
+    Returns:
+        The log-likelihoods, the final belief, and as `summaries` each day's Gaussians of the
+        `levels` (active, removed) and the `rates` (gamma, beta).
+
+    References:
+        Gaglione, Braca, Millefiori, Soldi, Forti, Marano, Willett and Pattipati (2020), Adaptive
+        Bayesian learning and forecasting of epidemic evolution—data analysis of the COVID-19
+        outbreak.
+    """
 
     def summarise(belief: GridBelief) -> SirSummary:
         weights, moments = jnp.exp(belief.log_weights), belief.moments

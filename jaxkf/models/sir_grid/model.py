@@ -37,6 +37,11 @@ _PAPER = {
 class SirGrid(CompartmentModel):
     """A Gaussian-mixture filter over a grid of daily infection and recovery rates.
 
+    Each day beta S I / N people are infected and gamma I are removed, with noise, and each rate may
+    move to a neighbouring value. Every cell of the grid has its own Gaussian belief in the levels,
+    weighted by how well it predicted them. Forecasts simulate an ensemble from the last belief. It
+    needs counts and each location's population.
+
     Attributes:
         infection_grid: The least value, the greatest, and how many there are.
         recovery_grid: Likewise. Where recoveries are imputed their rate is known and has no grid.
@@ -50,6 +55,14 @@ class SirGrid(CompartmentModel):
         components: Gaussians kept in each cell by pruning. With 1, they are merged instead.
         slope: Whether forecasts continue the infection rate's recent slope.
         learn_noise: Whether to fit the two noises and two move chances to each location.
+
+    Raises:
+        InputError: If a setting is out of range.
+
+    References:
+        Gaglione, Braca, Millefiori, Soldi, Forti, Marano, Willett and Pattipati (2020), Adaptive
+        Bayesian learning and forecasting of epidemic evolution—data analysis of the COVID-19
+        outbreak.
     """
 
     name: ClassVar[str] = "sir-grid"
@@ -84,7 +97,17 @@ class SirGrid(CompartmentModel):
 
     @classmethod
     def paper(cls, experiment: str = "lombardia") -> Self:
-        """The paper's settings for "lombardia", "us" or its first "synthetic" scenario."""
+        """The paper's settings for one of its experiments.
+
+        Args:
+            experiment: "lombardia", "us", or "synthetic" for its first simulated scenario.
+
+        Returns:
+            The model with those settings.
+
+        Raises:
+            InputError: If there is no such experiment.
+        """
         if experiment not in _PAPER:
             raise InputError(
                 f"No experiment is called {experiment!r}. {choices(experiment, _PAPER)}"
@@ -143,7 +166,15 @@ class SirGrid(CompartmentModel):
     def problems(
         self, group: list[Outbreak], local: Mapping[str, np.ndarray]
     ) -> list[tuple[np.ndarray, SirProblem]]:
-        """The outbreaks in batches that share a grid, each with its positions in `group`."""
+        """The filter's inputs, in batches that share a grid.
+
+        Args:
+            group: From `outbreaks`.
+            local: Learned settings by name, each with a row for each outbreak. It may be empty.
+
+        Returns:
+            Pairs of positions in `group` and those outbreaks' inputs, stacked along a first axis.
+        """
         batches, unknown = [], np.full(len(group), np.nan)
         for imputed in sorted({outbreak.imputed for outbreak in group}):
             rows = np.flatnonzero([outbreak.imputed == imputed for outbreak in group])
