@@ -4,7 +4,7 @@ Nothing here knows of epidemics, dates or pandas. It imports no other layer but 
 """
 
 from jaxkf.filters.core.timeline import time_slice
-from jaxkf.filters.core.transforms import SigmaPoints
+from jaxkf.filters.core.transforms import SigmaPoints, angle_residual
 from jaxkf.filters.core.types import (
     Filtered,
     Gaussian,
@@ -26,6 +26,7 @@ from jaxkf.filters.counts.smoother import (
     sample_count_posterior,
 )
 from jaxkf.filters.gaussian.conditional import conditional_model
+from jaxkf.filters.gaussian.continuous import discretise
 from jaxkf.filters.gaussian.diffuse import diffuse_filter, diffuse_smoother
 from jaxkf.filters.gaussian.kalman import (
     extended_filter,
@@ -45,8 +46,9 @@ from jaxkf.filters.gaussian.smoothers import (
 from jaxkf.filters.gaussian.square_root import square_root_filter, square_root_smoother
 from jaxkf.filters.gaussian.steady_state import SteadyState, solve_riccati, steady_state_filter
 from jaxkf.filters.likelihood import log_likelihood
-from jaxkf.filters.monte_carlo.particles import ensemble_filter, particle_filter
-from jaxkf.filters.monte_carlo.sampling import sample_path, sample_posterior
+from jaxkf.filters.monte_carlo.particles import ensemble_filter, particle_filter, particle_smoother
+from jaxkf.filters.monte_carlo.posterior import sample_posterior, sample_switching_posterior
+from jaxkf.filters.monte_carlo.sampling import sample_path
 from jaxkf.filters.online.adaptive import (
     AdaptiveBelief,
     AdaptiveFiltered,
@@ -88,12 +90,14 @@ __all__ = [
     "SwitchingModel",
     "adaptive_filter",
     "adaptive_start",
+    "angle_residual",
     "conditional_model",
     "count_filter",
     "count_log_likelihood",
     "count_smoother",
     "diffuse_filter",
     "diffuse_smoother",
+    "discretise",
     "ensemble_filter",
     "extended_filter",
     "extended_smoother",
@@ -111,11 +115,13 @@ __all__ = [
     "parallel_filter",
     "parallel_smoother",
     "particle_filter",
+    "particle_smoother",
     "running_variance_filter",
     "sample_count_posterior",
     "sample_counts",
     "sample_path",
     "sample_posterior",
+    "sample_switching_posterior",
     "shared_curve_log_likelihood",
     "solve_riccati",
     "square_root_filter",

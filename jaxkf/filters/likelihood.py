@@ -1,18 +1,22 @@
 """The log-likelihood alone, by the fastest route that a model allows."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxkf.filters._lanes import gpb2 as lanes
 from jaxkf.filters._lanes.batching import lane_count, plain_jvp, suits_lanes, vmap_as_lanes
-from jaxkf.filters.core.checks import prepare
+from jaxkf.filters.core.audit import IMPRECISE, UNDEFINED, Tally, roundings
+from jaxkf.filters.core.checks import precise, prepare
 from jaxkf.filters.core.kernels import log_probability, symmetric
+from jaxkf.filters.core.timeline import pick
 from jaxkf.filters.core.types import LinearModel, StateSpaceModel, SwitchingModel
 from jaxkf.filters.gaussian.kalman import extended_filter
 from jaxkf.filters.switching.gpb2 import gpb2_filter
@@ -23,6 +27,7 @@ class _Problem(NamedTuple):
     start: lanes.Belief
     values: Float[Array, "time #lane"]
     noise: Float[Array, "#time regime #lane"]
+    observation_noise: Float[Array, "#time regime #lane"]  # Only for the audit.
 
 
 def log_likelihood(
@@ -32,13 +37,32 @@ def log_likelihood(
 
     Under `vmap` and `grad` this is several times faster than the filter, for linear models of a
     scalar observation in which at most the observation noise changes with time.
+
+    Args:
+        model: A linear, nonlinear or switching model.
+        observations: [time] or [time, observed]. NaN marks a missing value.
+
+    Returns:
+        A scalar. It is minus infinity for impossible data. It is NaN if rounding has spoiled it,
+        with a warning outside JAX's transformations; the filter's `advice` says what to do.
+
+    Raises:
+        InputError: If the model or the data are malformed.
     """
-    model, observations = prepare(model, observations)
-    if not suits_lanes(model, observations):
-        if isinstance(model, SwitchingModel):
-            return gpb2_filter(model, observations).log_likelihood
-        return extended_filter(model, observations).log_likelihood
-    return _tuned(jax.tree.map(lambda leaf: leaf[..., None], _problem(model, observations)))
+    total = _log_likelihood(*prepare(model, observations))
+    if not isinstance(total, jax.core.Tracer) and np.isnan(total):
+        warnings.warn(f"{UNDEFINED} Otherwise: {IMPRECISE}", RuntimeWarning, stacklevel=2)
+    return total
+
+
+@precise
+def _log_likelihood(model: StateSpaceModel, observations: Array) -> Float[Array, ""]:
+    if suits_lanes(model, observations):
+        return _tuned(jax.tree.map(lambda leaf: leaf[..., None], _problem(model, observations)))
+    run = gpb2_filter if isinstance(model, SwitchingModel) else extended_filter
+    result = run(model, observations)
+    assert result.audit is not None
+    return result.audit.tally().judge(result.log_likelihood)
 
 
 def _problem(model: StateSpaceModel, observations: Array) -> _Problem:
@@ -69,6 +93,7 @@ def _problem(model: StateSpaceModel, observations: Array) -> _Problem:
         ),
         observations[:, 0],
         noise + (noise_cross * row).sum(axis=1)[None],
+        jax.lax.stop_gradient(noise),
     )
 
 
@@ -109,20 +134,40 @@ def _sweep(problem: _Problem, wanted: tuple[int, ...]) -> tuple[Array, list[Arra
     constant = len(problem.noise) == 1
 
     def forward(carry: tuple, now: tuple) -> tuple[tuple, lanes.Trace | None]:
-        noise = problem.noise[0] if constant else now[1]
-        belief, gained, trace = lanes.step(system, carry[0], now[0], noise)
-        return (belief, carry[1] + gained), trace if wanted else None
+        (belief, total, tally), (value, steps, noises) = carry, now
+        noise, observation_noise = pick(problem[-2:], 0) if constant else noises
+        belief, gained, trace = lanes.step(system, belief, value, noise)
+        tally = _audit(*jax.lax.stop_gradient((tally, trace, value, observation_noise, steps)))
+        return (belief, total + gained, tally), trace if wanted else None
 
     def backward(carry: tuple, trace: lanes.Trace) -> tuple[tuple, tuple]:
         d_belief, d_system, d_value, d_noise = lanes.adjoint_step(system, carry[0], trace)
         return (d_belief, jax.tree.map(jnp.add, carry[1], d_system)), (d_value, d_noise)
 
-    series = widen(problem.values), None if constant else problem.noise
-    (_, total), traces = jax.lax.scan(forward, (start, jnp.zeros(width, start.mean.dtype)), series)
+    values = widen(problem.values)
+    zero, steps = jnp.zeros_like(values[0]), jnp.arange(1, len(values) + 1, dtype=values.dtype)
+    series = values, steps, None if constant else problem[-2:]
+    (_, total, tally), traces = jax.lax.scan(forward, (start, zero, Tally.empty(zero)), series)
+    total = tally.judge(total)
     if not wanted:
         return total, []
     zeros = jax.tree.map(lambda leaf: jnp.zeros_like(widen(leaf)), (start, system))
     (d_start, d_system), (d_values, d_noise) = jax.lax.scan(backward, zeros, traces, reverse=True)
     d_noise = d_noise.sum(axis=0, keepdims=True) if constant else d_noise
-    gradients = jax.tree.leaves(_Problem(d_system, d_start, d_values, d_noise))
+    gradients = jax.tree.leaves(_Problem(d_system, d_start, d_values, d_noise, 0 * d_noise))
     return total, [gradients[at] for at in wanted]
+
+
+def _audit(tally: Tally, trace: lanes.Trace, value: Array, noise: Array, steps: Array) -> Tally:
+    """Add the step's likeliest pair of regimes to the tally."""
+    variance, weight = trace.variance, trace.weight[None]
+    # Where the weights are lost, the widest pair is the one that could best explain the value.
+    rank = jnp.where(jnp.isnan(weight), variance, trace.origin * weight)
+    signal = jnp.where(trace.precision == 0, 0, variance - noise[None])
+    parts = rank, trace.precision, trace.error, signal
+    best, *others = (pick(parts, pair) for pair in np.ndindex(rank.shape[:2]))
+    for other in others:
+        best = jax.tree.map(functools.partial(jnp.where, other[0] > best[0]), other, best)
+    _, precision, error, signal = best
+    size = trace.mean.shape[1]
+    return tally.add(size, precision, error, *roundings(value, precision, signal, steps))

@@ -166,6 +166,47 @@ def test_rescaled_data_give_the_same_result_rescaled(name, unit):
     assert_close(result.log_likelihood + counted * np.log(unit), plain.log_likelihood)
 
 
+@every_method
+@pytest.mark.parametrize("spread", [1e-12, 1e8])
+def test_no_result_depends_on_the_unit_of_one_state_or_observation(name, spread):
+    state, seen = np.array([1, spread, 1 / spread]), np.array([spread, 1])
+    squares = np.outer(state, state)
+    scaled = LinearModel(
+        MODEL.transition * state[:, None] / state,
+        MODEL.process_noise * squares,
+        MODEL.observation * seen[:, None] / state,
+        MODEL.observation_noise * np.outer(seen, seen),
+        Gaussian(MODEL.initial.mean * state, MODEL.initial.covariance * squares),
+        MODEL.transition_offset * state,
+        MODEL.observation_offset * seen,
+    )
+    plain, result = run(name, MODEL, VALUES)[1], run(name, scaled, VALUES * seen)[1]
+    assert result.ok
+    states = result.states.mean / state[None], result.states.covariance / squares[None]
+    assert_close(states, plain.states, 1e-8)
+    shift = np.isfinite(VALUES[:, 0]).sum() * np.log(spread)
+    assert_close(result.log_likelihood + shift, plain.log_likelihood, 1e-8)
+
+
+@every_method
+@pytest.mark.parametrize("case", ["no noise at all", "exact sensors that disagree"])
+def test_impossible_data_are_not_ok(name, case):
+    model = dataclasses.replace(MODEL, observation_noise=np.zeros((2, 2)))
+    if case == "no noise at all":
+        model = dataclasses.replace(model, process_noise=np.zeros((3, 3)))
+    else:
+        model = dataclasses.replace(model, observation=MODEL.observation[:1] * [[1], [0.3]])
+    result = run(name, model, random_values(0, missing=0))[1]
+    assert not result.ok and result.advice
+
+
+@every_method
+def test_exact_observations_of_uncertain_states_are_ok(name):
+    model = dataclasses.replace(MODEL, observation=np.eye(2, 3), observation_noise=np.zeros((2, 2)))
+    # No particle hits an exact observation.
+    assert run(name, model, VALUES)[1].ok == (name != "particle")
+
+
 def test_the_gradient_at_a_transition_probability_of_zero_is_finite():
     def score(chain, start):
         result = filters.kim_smoother(

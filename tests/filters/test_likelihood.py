@@ -152,8 +152,26 @@ def test_vector_observations_take_the_plain_route():
     assert jax.jit(log_likelihood)(*problem) == pytest.approx(float(plain(*problem)), rel=1e-12)
 
 
-def test_lowers_for_cuda():
-    batch = batch_of([random_problem(seed, 2) for seed in range(2)])
-    program = jax.jit(jax.vmap(jax.value_and_grad(log_likelihood)))
-    module = jax.export.export(program, platforms=["cuda"])(*batch).mlir_module()
-    assert "stablehlo.while" in module and "callback" not in module
+@pytest.mark.parametrize("regimes", [1, 2])
+def test_the_program_for_cuda_takes_its_own_branch_and_equals_the_plain_filter(regimes):
+    batch = batch_of([random_problem(seed, regimes, size=2) for seed in range(37)])
+
+    def program(function, run):
+        def one(model, values):
+            states = run(model, values).states if regimes == 1 else None
+            return jax.value_and_grad(function, 1)(model, values), states
+
+        return jax.jit(jax.vmap(one))
+
+    tuned, anywhere = (
+        program(log_likelihood, kalman_filter),
+        jax.export.DisabledSafetyCheck.platform(),
+    )
+    cuda, cpu = (
+        jax.export.export(tuned, platforms=[platform], disabled_checks=[anywhere])(*batch)
+        for platform in ("cuda", "cpu")
+    )
+    # Only a CPU works through the 37 lanes in blocks of 20.
+    assert "x20xf64" in cpu.mlir_module() and "x20xf64" not in cuda.mlir_module()
+    assert "callback" not in cuda.mlir_module()
+    assert_trees_close(cuda.call(*batch), program(plain, extended_filter)(*batch))

@@ -19,12 +19,16 @@ def stored(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     XLA otherwise recomputes a cheap result inside each of its consumers, which for chained
     products is twenty times slower, and it drops `optimization_barrier` before it decides.
     It never repeats a division, and this one is by a 1 that only the code generator can see.
+    Other platforms get a plain 1, which compiles to nothing.
     """
-    if jax.default_backend() != "cpu":
-        return values
-    return values / jax.lax.select(
-        values < values, jnp.full_like(values, 2), jnp.full_like(values, 1)
+    divisor = jax.lax.platform_dependent(
+        jax.lax.stop_gradient(values),
+        cpu=lambda values: jax.lax.select(
+            values < values, jnp.full_like(values, 2), jnp.ones_like(values)
+        ),
+        default=jnp.ones_like,
     )
+    return values / divisor
 
 
 def _slices(values: Array, axis: int) -> list[Array]:

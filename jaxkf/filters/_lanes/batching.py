@@ -27,7 +27,7 @@ def suits_lanes(model: StateSpaceModel, observations: Array) -> bool:
         isinstance(model, LinearModel)
         and observations.shape[1] == 1
         and model.transition.ndim == model.process_noise.ndim == model.observation.ndim == 2
-        and len(model.transition) <= _LARGEST_STATE
+        and 0 < len(model.transition) <= _LARGEST_STATE
         and model.transition_offset is None
         and model.observation_offset is None
     )
@@ -79,7 +79,7 @@ def plain_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple:
 
 def _in_blocks(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     width = lane_count(inputs)
-    if width <= _CPU_LANES or jax.default_backend() != "cpu":
+    if width <= _CPU_LANES:
         return function(inputs)
     block_width = 4 * math.ceil(width / math.ceil(width / _CPU_LANES) / 4)
 
@@ -90,7 +90,10 @@ def _in_blocks(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     def join(leaf: Array) -> Array:
         return jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)[..., :width]
 
-    return jax.tree.map(join, jax.lax.map(block, jnp.arange(0, width, block_width)))
+    def blocks() -> PyTree:
+        return jax.tree.map(join, jax.lax.map(block, jnp.arange(0, width, block_width)))
+
+    return jax.lax.platform_dependent(cpu=blocks, default=lambda: function(inputs))
 
 
 def lane_count(inputs: PyTree) -> int:

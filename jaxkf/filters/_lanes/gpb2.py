@@ -43,7 +43,7 @@ class Belief(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """What the adjoint needs of one step."""
+    """What the adjoint and the audit need of one step."""
 
     mean: Float[Array, "source state lane"]
     covariance: Float[Array, "source state state lane"]
@@ -53,6 +53,7 @@ class Trace(NamedTuple):
     weight: Float[Array, "regime lane"]
     error: Float[Array, "source regime lane"]
     precision: Float[Array, "source regime lane"]
+    variance: Float[Array, "source regime lane"]  # Only for the audit.
 
 
 def step(
@@ -91,7 +92,7 @@ def step(
 
     learned = outer_sum(stored((origin * precision)[:, :, None] * cross), cross)
     new_covariance = sandwich(transition, mixed) + system.process_noise + between - learned
-    trace = Trace(mean, covariance, cross, offset, origin, weight, error, precision)
+    trace = Trace(mean, covariance, cross, offset, origin, weight, error, precision, variance)
     return Belief(new_mean, new_covariance, log_weights), log_likelihood, trace
 
 
@@ -103,7 +104,7 @@ def adjoint_step(
     Also returns the step's share of the gradient for the system, and the gradients for its
     value and noise. The compiler drops the parts that nobody uses.
     """
-    mean, covariance, cross, offset, origin, weight, error, precision = map(stored, trace)
+    mean, covariance, cross, offset, origin, weight, error, precision, _ = map(stored, trace)
     back, lookahead = transposed(system.transition), system.lookahead[None]
     d_covariance = symmetrised(after.covariance)
     d_mixed = sandwich(back, d_covariance)

@@ -1,4 +1,4 @@
 """What every filter is made of: models and results, checks, the timeline, predict and update.
 
-It imports no other part of `filters`.
+`audit` decides whether a result is `ok`. Nothing here imports another part of `filters`.
 """

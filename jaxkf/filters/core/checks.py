@@ -1,5 +1,6 @@
 """What every filter does first: check shapes and values, and agree on one dtype."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxkf._runtime.snapshots import compiled
 from jaxkf.errors import InputError
 from jaxkf.filters.core.timeline import AnyModel, at_step, split_time
 from jaxkf.filters.core.types import (
@@ -34,8 +36,25 @@ _FILTER_FOR: dict[type, str] = {
 }
 
 
+# Options that set a shape, and so must be plain numbers before anything is compiled.
+_SIZES = ("members", "particles")
+
+
+def precise(function: Callable[Options, Result]) -> Callable[Options, Result]:
+    """Compile `function` once for a shape, with matrix products at the dtype's full precision."""
+    run = compiled(function)
+
+    @functools.wraps(function)
+    def entry(*args: Options.args, **kwargs: Options.kwargs) -> Result:
+        # Accelerators otherwise multiply float32 matrices to only three digits.
+        with jax.default_matmul_precision("highest"):
+            return run(*args, **kwargs)
+
+    return entry
+
+
 def checked(
-    *kinds: type,
+    *kinds: type, instead: str | None = None
 ) -> Callable[
     [Callable[Concatenate[Any, Any, Options], Result]],
     Callable[Concatenate[Any, Any, Options], Result],
@@ -43,25 +62,32 @@ def checked(
     """Make `function(model, observations, ...)` check its input and compile once for a shape."""
 
     def decorate(function: Callable) -> Callable:
-        compiled = eqx.filter_jit(function)
+        run = precise(function)
 
         @functools.wraps(function)
         def entry(model: Any, observations: Any, *args: Any, **kwargs: Any) -> Any:
             if type(model) in _FILTER_FOR and not isinstance(model, kinds):
                 raise InputError(
                     f"{function.__name__} does not take a {type(model).__name__}. "
-                    f"Use {_FILTER_FOR[type(model)]}."
+                    f"Use {instead or _FILTER_FOR[type(model)]}."
                 )
-            model, observations = prepare(model, observations)
-            # A cached trace of the user's function would miss a change to a global that it reads.
-            run = function if _holds_functions((model, args, kwargs)) else compiled
-            # Accelerators otherwise multiply float32 matrices to only three digits.
-            with jax.default_matmul_precision("highest"):
-                return run(model, observations, *args, **kwargs)
+            kwargs |= {name: whole(name, kwargs[name], 2) for name in _SIZES if name in kwargs}
+            return run(*prepare(model, observations), *args, **kwargs)
 
         return entry
 
     return decorate
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an `int`, whether it was written 1000, 1e3 or by NumPy."""
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        if int(value) == value >= least and not isinstance(value, bool):
+            return int(value)
+    raise InputError(
+        f"{name} must be a whole number from {least} up, static under jit, not {value!r}. "
+        f"Give at least {least}."
+    )
 
 
 def prepare(model: AnyModel, observations: Any) -> tuple[AnyModel, Float[Array, "time observed"]]:
@@ -89,8 +115,7 @@ def prepare_model(model: AnyModel, steps: int, *others: Any) -> tuple[AnyModel, 
         raise InputError(
             f"Expected a LinearModel, NonlinearModel or SwitchingModel, not {type(model).__name__}."
         )
-    if not isinstance(steps, int | np.integer) or steps < 1:
-        raise InputError(f"steps must be a whole number from 1 up, static under jit, not {steps}.")
+    steps = whole("steps", steps)
     model = _convert(model, _array)
     floats = [leaf for leaf in jax.tree.leaves((model, others)) if eqx.is_inexact_array(leaf)]
     dtype = jnp.result_type(float, jnp.float32, *floats) if floats else jnp.result_type(float)
@@ -159,6 +184,11 @@ def _check_regime(model: Regime, steps: int) -> tuple[int, int]:
         observed = seen.mean.size
         _require_shape("The result of transition", after.mean, (state,))
         _require_shape("The result of observation", seen.mean, (observed,))
+        if (differ := model.residual) is not None:
+            if not callable(differ):
+                raise InputError("residual must be a function of (value, expected).")
+            residual = jax.eval_shape(lambda y: jnp.asarray(differ(y, y)), seen.mean)
+            _require_shape("The result of residual", residual, (observed,))
         noises = (
             after.covariance if callable(noises[0]) else noises[0],
             seen.covariance if callable(noises[1]) else noises[1],
@@ -244,8 +274,3 @@ def _is_numbers(node: Any) -> bool:
 def _known(array: Any) -> bool:
     """Whether the values can be read now, which they cannot under jit, grad or vmap."""
     return isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
-
-
-def _holds_functions(tree: Any) -> bool:
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, NonlinearModel))
-    return any(isinstance(node, NonlinearModel) or callable(node) for node in nodes)

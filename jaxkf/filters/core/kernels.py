@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
+from jaxkf.filters.core.audit import never
 from jaxkf.filters.core.types import Gaussian
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -94,6 +95,12 @@ def log_density(prediction: Gaussian, value: Float[Array, " observed"]) -> Float
     return -(deviance + log_determinant) / 2
 
 
+def certain_log_density(error: Float[Array, "*shape"], size: Float[Array, "*shape"]) -> Array:
+    """For a value with no variance: 0 if its error is rounding beside `size`, or else -∞."""
+    close = abs(error) <= jnp.finfo(error.dtype).eps ** 0.5 * size
+    return jnp.where(close, 0, -jnp.inf).astype(error.dtype)
+
+
 def collapse(components: Gaussian, weights: Float[Array, " component"]) -> Gaussian:
     """The Gaussian with the same mean and covariance as a mixture."""
     mean = weights @ components.mean
@@ -103,13 +110,10 @@ def collapse(components: Gaussian, weights: Float[Array, " component"]) -> Gauss
 
 
 def log_probability(probability: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """A logarithm that stays finite at 0, with a finite gradient.
-
-    The floor is so low that no likelihood revives an impossible event, yet it can be summed.
-    """
+    """A logarithm that stays finite at 0, with a finite gradient."""
     possible = probability > 0
-    floor = -math.sqrt(jnp.finfo(probability.dtype).max)
-    return jnp.where(possible, jnp.log(jnp.where(possible, probability, 1)), floor)
+    logarithm = jnp.log(jnp.where(possible, probability, 1))
+    return jnp.where(possible, logarithm, never(probability.dtype))
 
 
 def normalise(

@@ -41,7 +41,16 @@ def split_time(model: AnyModel) -> tuple[AnyModel, AnyModel]:
 
 
 def time_slice(model: AnyModel, start: int | None, stop: int | None = None) -> AnyModel:
-    """The model for steps `start` to `stop`, such as those of a forecast."""
+    """The model for some of its steps, such as those of a forecast.
+
+    Args:
+        model: Any model.
+        start: The first step to keep, or None for the beginning.
+        stop: The step after the last, or None for the end.
+
+    Returns:
+        The model with each time axis cut to `start:stop`, and all else as it was, `initial` too.
+    """
     varying, constant = split_time(model)
     return eqx.combine(jax.tree.map(lambda leaf: leaf[start:stop], varying), constant)
 

@@ -12,23 +12,43 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkf.filters.core.audit import (
+    IMPOSSIBLE,
+    IMPRECISE,
+    UNDEFINED,
+    Audit,
+    possible,
+    ruled_out,
+)
+
 
 class Gaussian(eqx.Module):
-    """A normal distribution, or a stack of them."""
+    """A normal distribution, or a stack of them.
+
+    Attributes:
+        mean: [*stack, size].
+        covariance: [*stack, size, size]. It may be singular.
+    """
 
     mean: Float[Array, "*stack size"]
     covariance: Float[Array, "*stack size size"]
 
     @property
     def variance(self) -> Float[Array, "*stack size"]:
-        """The diagonal of the covariance."""
-        return self.covariance.diagonal(axis1=-2, axis2=-1)
+        """The diagonal of the covariance, with 0 for an entry that has rounded to below it."""
+        diagonal = self.covariance.diagonal(axis1=-2, axis2=-1)
+        return diagonal * (diagonal >= 0).astype(diagonal.dtype)
 
 
 class Mixture(eqx.Module):
     """One Gaussian for each regime, and the regimes' probabilities.
 
     A cloud of particles is a mixture whose covariances are zero.
+
+    Attributes:
+        mean: [*stack, regime, size].
+        covariance: [*stack, regime, size, size].
+        log_weights: The logarithm of each regime's probability, [*stack, regime].
     """
 
     mean: Float[Array, "*stack regime size"]
@@ -44,8 +64,17 @@ class Mixture(eqx.Module):
 class LinearModel(eqx.Module):
     """x' = transition x + offset + process noise, and y = observation x + offset + noise.
 
-    The noises are covariance matrices. Any field but `initial` may lead with a time axis; entry
-    t then leads into, and observes, step t. Known inputs u enter as an offset, `u @ B.T`.
+    Any field but `initial` may lead with a time axis; entry t then leads into, and observes, step
+    t. Known inputs u enter as an offset, `u @ B.T`.
+
+    Attributes:
+        transition: [state, state].
+        process_noise: A covariance, [state, state], which may be singular.
+        observation: [observed, state].
+        observation_noise: A covariance, [observed, observed], which may be singular.
+        initial: The state one step before the first observation.
+        transition_offset: [state], or None for zero.
+        observation_offset: [observed], or None for zero.
     """
 
     transition: Float[Array, "*#time state state"]
@@ -57,11 +86,25 @@ class LinearModel(eqx.Module):
     observation_offset: Float[Array, "*#time observed"] | None = None
 
     def advance(self, state: Float[Array, " state"]) -> Gaussian:
-        """The next state given this one, for the model of a single step."""
+        """The next state given this one, for the model of a single step.
+
+        Args:
+            state: [state].
+
+        Returns:
+            Its mean and covariance.
+        """
         return Gaussian(_shift(self.transition @ state, self.transition_offset), self.process_noise)
 
     def observe(self, state: Float[Array, " state"]) -> Gaussian:
-        """The observation given the state, for the model of a single step."""
+        """The observation given the state, for the model of a single step.
+
+        Args:
+            state: [state].
+
+        Returns:
+            Its mean and covariance.
+        """
         mean = _shift(self.observation @ state, self.observation_offset)
         return Gaussian(mean, self.observation_noise)
 
@@ -80,13 +123,20 @@ class NonlinearModel(eqx.Module):
     """x' = transition(x) + process noise, and y = observation(x) + observation noise.
 
     Attributes:
-        transition: A function of the state, or an Equinox module that holds its parameters.
-        process_noise: A covariance matrix, or a function of the earlier state that returns one.
-        observation: A function of the state.
-        observation_noise: A covariance matrix, or a function of the state that returns one.
+        transition: A function from a state, [state], to the next, or an Equinox module that holds
+            its parameters.
+        process_noise: A covariance, [state, state], which may lead with a time axis, or a function
+            of the earlier state that returns one.
+        observation: A function from a state to its expected observation, [observed].
+        observation_noise: A covariance, [observed, observed], which may lead with a time axis, or a
+            function of the state that returns one.
         initial: The state one step before the first observation.
-        inputs: Arrays that lead with a time axis. If given, each function takes the current
-            step's inputs as its second argument.
+        inputs: Arrays that lead with a time axis. If given, each function but `residual` takes the
+            current step's inputs as its second argument.
+        residual: For observations that wrap round: a function of (value, expected), both
+            [observed], in place of their difference, such as `angle_residual`. A filter's
+            predictions then lie on the turn nearest each value. Leave an angle in the state
+            unwrapped.
     """
 
     transition: Callable[..., Array] = eqx.field(converter=_as_tree)
@@ -99,14 +149,29 @@ class NonlinearModel(eqx.Module):
     )
     initial: Gaussian
     inputs: Any = None
+    residual: Callable[[Array, Array], Array] | None = eqx.field(default=None, converter=_as_tree)
 
     def advance(self, state: Float[Array, " state"]) -> Gaussian:
-        """The next state given this one, for the model of a single step."""
+        """The next state given this one, for the model of a single step.
+
+        Args:
+            state: [state].
+
+        Returns:
+            Its mean and covariance.
+        """
         mean = jnp.atleast_1d(self._evaluate(self.transition, state))
         return Gaussian(mean, self._evaluate(self.process_noise, state))
 
     def observe(self, state: Float[Array, " state"]) -> Gaussian:
-        """The observation given the state, for the model of a single step."""
+        """The observation given the state, for the model of a single step.
+
+        Args:
+            state: [state].
+
+        Returns:
+            Its mean and covariance.
+        """
         mean = jnp.atleast_1d(self._evaluate(self.observation, state))
         return Gaussian(mean, self._evaluate(self.observation_noise, state))
 
@@ -123,9 +188,11 @@ class SwitchingModel(eqx.Module):
     """Linear or nonlinear models that take turns by a Markov chain.
 
     Attributes:
-        regimes: One model for each regime, all with the same state and observation sizes.
-        switching: Entry (i, j) is the probability that regime j follows regime i.
-        initial_probabilities: Of each regime, one step before the first observation.
+        regimes: One model for each regime, all with the same state and observation sizes. The state
+            may have size 0, which makes a Markov regression.
+        switching: [regime, regime], which may lead with a time axis. Entry (i, j) is the
+            probability that regime j follows regime i.
+        initial_probabilities: [regime], one step before the first observation.
     """
 
     regimes: tuple[Regime, ...]
@@ -137,15 +204,17 @@ StateSpaceModel = LinearModel | NonlinearModel | SwitchingModel
 
 
 class Filtered(eqx.Module):
-    """A filter's output.
+    """A filter's output. Under `vmap` each field gains a leading axis.
 
     Attributes:
-        states: The state at each step given the data so far, collapsed over any regimes.
-        predictions: Each observation given the data before it.
-        log_likelihoods: Each step's share of the likelihood; 0 where nothing was observed.
-        final: The belief after the last step.
-        regimes: For a switching filter, the state under each regime at each step.
-        effective_particles: For a particle filter, the effective sample size at each step.
+        states: The state at each step given the data so far, collapsed over any regimes, [time,
+            state].
+        predictions: Each observation given the data before it, [time, observed].
+        log_likelihoods: Each step's share of the likelihood, [time]; 0 where nothing was observed.
+        final: The belief after the last step, from which to forecast or go on with new data.
+        regimes: For a switching filter, the state under each regime, [time, regime, state].
+        effective_particles: For a particle filter, the effective sample size, [time].
+        audit: What `ok` and `advice` go by. Its contents may change between releases.
     """
 
     states: Gaussian
@@ -154,6 +223,7 @@ class Filtered(eqx.Module):
     final: Gaussian | Mixture
     regimes: Mixture | None = None
     effective_particles: Float[Array, " time"] | None = None
+    audit: Audit | None = None
 
     @property
     def log_likelihood(self) -> Float[Array, "*batch"]:
@@ -162,17 +232,27 @@ class Filtered(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
-        """Whether the likelihood and states are finite and no covariance has turned negative."""
-        return jnp.isfinite(self.log_likelihood) & _sound(self.states)
+        """Whether the result can be believed. If not, `advice` says why.
+
+        It is false if the data are impossible, if anything is not finite, if a covariance has
+        turned negative, or if rounding may have moved the log-likelihood by a quarter.
+        """
+        return _believed(self, self.states)
+
+    @property
+    def advice(self) -> str:
+        """Why `ok` is false and what to do about it, or "". It cannot be read under `jit`."""
+        return _advice(self, self.ok)
 
 
 class Smoothed(eqx.Module):
-    """A smoother's output.
+    """A smoother's output. Under `vmap` each field gains a leading axis.
 
     Attributes:
-        states: The state at each step given all the data, collapsed over any regimes.
+        states: The state at each step given all the data, collapsed over any regimes, [time,
+            state].
         filtered: The forward pass.
-        regimes: For a switching model, the state under each regime at each step.
+        regimes: For a switching model, the state under each regime, [time, regime, state].
     """
 
     states: Gaussian
@@ -186,17 +266,22 @@ class Smoothed(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
-        """Whether the likelihood and states are finite and no covariance has turned negative."""
-        return self.filtered.ok & _sound(self.states)
+        """Whether the filter is `ok`, and the smoothed states are finite and not negative."""
+        return self.filtered.ok & _believed(self.filtered, self.states)
+
+    @property
+    def advice(self) -> str:
+        """Why `ok` is false and what to do about it, or "". It cannot be read under `jit`."""
+        return _advice(self.filtered, self.ok)
 
 
 class Predicted(eqx.Module):
     """States and observations at steps that have no data yet.
 
     Attributes:
-        states: Collapsed over any regimes.
-        observations: Collapsed over any regimes.
-        regimes: For a switching model, the state under each regime at each step.
+        states: Collapsed over any regimes, [time, state].
+        observations: Collapsed over any regimes, [time, observed].
+        regimes: For a switching model, the state under each regime, [time, regime, state].
     """
 
     states: Gaussian
@@ -205,7 +290,13 @@ class Predicted(eqx.Module):
 
 
 class Sampled(eqx.Module):
-    """One random path of a model. `regimes` holds a switching model's regime numbers."""
+    """One random path of a model.
+
+    Attributes:
+        states: [time, state].
+        observations: [time, observed].
+        regimes: For a switching model, each step's regime number, [time].
+    """
 
     states: Float[Array, "*time state"]
     observations: Float[Array, "*time observed"]
@@ -213,10 +304,32 @@ class Sampled(eqx.Module):
 
 
 @jax.jit
-def _sound(states: Gaussian) -> Bool[Array, "*batch"]:
+def _believed(filtered: Filtered, states: Gaussian) -> Bool[Array, "*batch"]:
+    total, audit = filtered.log_likelihood, filtered.audit
+    if audit is None:
+        return possible(total) & _sound(states)
+    return possible(total) & _sound(states, audit.slack) & audit.tally().trusts(total)
+
+
+def _advice(filtered: Filtered, ok: Array) -> str:
+    total = filtered.log_likelihood
+    impossible, undefined = ruled_out(total), ~jnp.isfinite(total)
+    if filtered.audit is not None:
+        impossible = filtered.audit.tally().rules_out(total)
+    causes = {IMPOSSIBLE: impossible, UNDEFINED: undefined & ~impossible, IMPRECISE: ~impossible}
+    return " ".join(advice for advice, holds in causes.items() if (holds & ~ok).any())
+
+
+@jax.jit
+def _sound(states: Gaussian, slack: Array | None = None) -> Bool[Array, "*batch"]:
+    """Whether the means are finite and no covariance is negative by more than `slack`."""
+    covariance = jax.lax.stop_gradient(states.covariance)
+    if slack is not None:
+        covariance += jnp.vectorize(jnp.diag, signature="(n)->(n,n)")(slack)[..., None, :, :]
     # Correlations make the test blind to units. A diffuse state, of infinite variance, drops out.
-    scale = jnp.where(states.variance == 0, 1, jnp.abs(states.variance)) ** -0.5
-    covariance = jnp.where(jnp.isposinf(states.covariance), 0, states.covariance)
+    variance = abs(covariance.diagonal(axis1=-2, axis2=-1))
+    scale = jnp.where(variance == 0, 1, variance) ** -0.5
+    covariance = jnp.where(jnp.isposinf(covariance), 0, covariance)
     eigenvalues = jnp.linalg.eigvalsh(covariance * scale[..., :, None] * scale[..., None, :])
-    slack = jnp.finfo(scale.dtype).eps ** 0.5
-    return ((eigenvalues >= -slack) & jnp.isfinite(states.mean)).all(axis=(-2, -1))
+    least = -(jnp.finfo(scale.dtype).eps ** 0.5)
+    return ((eigenvalues >= least) & jnp.isfinite(states.mean)).all(axis=(-2, -1))

@@ -20,14 +20,24 @@ def conditional_model(
     """The model of a target series, given the whole of a reference series on the same states.
 
     Given the reference, the states still form a Markov chain, whose matrices change with time.
-    Filtering a target through the result equals conditioning on both series at once: on the
-    target so far and on all of the reference. Pad the reference with NaN to go past its end.
+    Filtering a target through the result equals conditioning on both series at once: on the target
+    so far and on all of the reference. Pad the reference with NaN to go past its end.
 
     Args:
         model: Observes the reference. Its observation noise must not be singular.
-        reference: NaN marks a missing value.
-        observation: How the target is observed.
-        observation_noise: The target's, independent of the reference's.
+        reference: [time] or [time, observed]. NaN marks a missing value.
+        observation: How the target is observed, [target, state], which may lead with a time axis.
+        observation_noise: The target's, [target, target], independent of the reference's.
+
+    Returns:
+        A `LinearModel` with one step for each of the reference's.
+
+    Raises:
+        InputError: If the model or the data are malformed.
+
+    References:
+        Liu and Guo (2020), Government responses matter: predicting Covid-19 cases in US using an
+        empirical Bayesian time series framework.
     """
     identity = jnp.eye(model.initial.mean.size, dtype=reference.dtype)
     empty = start_span(jax.tree.map(jnp.zeros_like, model.initial))._replace(matrix=identity)

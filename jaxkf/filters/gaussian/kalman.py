@@ -7,8 +7,9 @@ from jaxkf.filters._lanes.batching import suits_lanes
 from jaxkf.filters._lanes.kalman import lanes_under_vmap
 from jaxkf.filters.core.checks import checked, prepare_belief, prepare_model
 from jaxkf.filters.core.kernels import condition
+from jaxkf.filters.core.results import audited
 from jaxkf.filters.core.timeline import scan_steps
-from jaxkf.filters.core.transforms import SigmaPoints, predict_observation, predict_state
+from jaxkf.filters.core.transforms import SigmaPoints, beside, predict_observation, predict_state
 from jaxkf.filters.core.types import (
     Filtered,
     Gaussian,
@@ -25,13 +26,22 @@ def kalman_step(
     value: Float[Array, " observed"],
     points: SigmaPoints | None = None,
 ) -> tuple[Gaussian, Gaussian, Float[Array, ""]]:
-    """Predict and update: the new belief, the predicted observation and its log-density.
+    """One predict and update, for a loop of your own. Nothing is checked.
 
-    `model` is that of one step, with no time axes. For a nonlinear model this is the extended
-    filter's step, or with `points` the unscented filter's.
+    For a nonlinear model this is the extended filter's step, or with `points` the unscented one's.
+
+    Args:
+        model: That of one step: JAX arrays with no time axes.
+        belief: The state after the step before.
+        value: [observed]. NaN marks a missing component.
+        points: Sigma points for a nonlinear model.
+
+    Returns:
+        The new belief, the predicted observation, and the log-density of `value`.
     """
     prior, _ = predict_state(model, belief, points)
     prediction, cross_covariance = predict_observation(model, prior, points)
+    prediction = beside(model, prediction, value)
     posterior, log_density = condition(prior, prediction, cross_covariance, value)
     return posterior, prediction, log_density
 
@@ -40,9 +50,29 @@ def kalman_step(
 def kalman_filter(
     model: LinearModel, observations: Float[Array, "time observed"], belief: Gaussian | None = None
 ) -> Filtered:
-    """Filter a series, from `belief` or the model's initial state. NaN marks a missing value."""
+    """The Kalman filter: each state given the observations so far, and the exact likelihood.
+
+    A step predicts m = A m + b and P = A P Aᵀ + Q, then corrects by the gain P Hᵀ (H P Hᵀ + R)⁻¹.
+
+    Args:
+        model: A linear model.
+        observations: [time] or [time, observed]. NaN marks a missing value.
+        belief: The state one step before the first observation, such as an earlier result's
+            `final`, in place of `model.initial`.
+
+    Returns:
+        The states given the data so far, the one-step predictions and the likelihood. See
+        `Filtered.ok` for when it fails.
+
+    Raises:
+        InputError: If the model or the data are malformed.
+
+    References:
+        Kalman (1960), A new approach to linear filtering and prediction problems, Journal of Basic
+        Engineering 82.
+    """
     if belief is None and suits_lanes(model, observations):
-        return lanes_under_vmap(gaussian_filter, model, observations)
+        return audited(lanes_under_vmap(_scan, model, observations), model, observations)
     return gaussian_filter(model, observations, belief)
 
 
@@ -50,7 +80,26 @@ def kalman_filter(
 def extended_filter(
     model: Regime, observations: Float[Array, "time observed"], belief: Gaussian | None = None
 ) -> Filtered:
-    """The extended Kalman filter, with Jacobians by automatic differentiation."""
+    """The Kalman filter of a model that is linearised at each step's mean.
+
+    The Jacobians come from automatic differentiation.
+
+    Args:
+        model: A nonlinear or linear model.
+        observations: [time] or [time, observed]. NaN marks a missing value.
+        belief: The state one step before the first observation, such as an earlier result's
+            `final`, in place of `model.initial`.
+
+    Returns:
+        The states given the data so far, the one-step predictions and the likelihood. See
+        `Filtered.ok` for when it fails.
+
+    Raises:
+        InputError: If the model or the data are malformed.
+
+    References:
+        Särkkä (2013), Bayesian Filtering and Smoothing.
+    """
     return gaussian_filter(model, observations, belief)
 
 
@@ -62,20 +111,51 @@ def unscented_filter(
     *,
     points: SigmaPoints | None = None,
 ) -> Filtered:
-    """The unscented Kalman filter. Points are drawn afresh after the process noise is added."""
+    """The Kalman filter with moments taken from sigma points, which need no Jacobian.
+
+    The points are drawn afresh after the process noise is added.
+
+    Args:
+        model: A nonlinear or linear model.
+        observations: [time] or [time, observed]. NaN marks a missing value.
+        belief: The state one step before the first observation, such as an earlier result's
+            `final`, in place of `model.initial`.
+        points: Where the points lie; `SigmaPoints()` by default.
+
+    Returns:
+        The states given the data so far, the one-step predictions and the likelihood. See
+        `Filtered.ok` for when it fails.
+
+    Raises:
+        InputError: If the model or the data are malformed.
+
+    References:
+        Julier and Uhlmann (2004), Unscented filtering and nonlinear estimation, Proceedings of the
+        IEEE 92.
+    """
     return gaussian_filter(model, observations, belief, points or SigmaPoints())
 
 
 def kalman_predict(
     model: Regime, belief: Gaussian, steps: int, *, points: SigmaPoints | None = None
 ) -> Predicted:
-    """The next `steps` states and observations, starting from `belief`.
+    """The next states and observations: the filter's steps with nothing observed.
 
-    Any time axis of the model covers those steps alone: see `time_slice`. A nonlinear model is
-    linearised unless `points` are given.
+    Args:
+        model: A linear or nonlinear model. Any time axis covers these steps alone: see
+            `time_slice`.
+        belief: The state to start from, such as a filter's `final`.
+        steps: How many, static under `jit`.
+        points: Sigma points for a nonlinear model, which is otherwise linearised.
+
+    Returns:
+        Their means and covariances.
+
+    Raises:
+        InputError: If the model or the belief is malformed.
     """
     model, size = prepare_model(model, steps, belief)
-    nothing = jnp.full((steps, size), jnp.nan, model.initial.mean.dtype)
+    nothing = jnp.full((int(steps), size), jnp.nan, model.initial.mean.dtype)
     if points is None:
         result = extended_filter(model, nothing, belief)
     else:
@@ -90,7 +170,15 @@ def gaussian_filter(
     points: SigmaPoints | None = None,
 ) -> Filtered:
     """Scan `kalman_step` over a model and observations that have been checked."""
+    return audited(_scan(model, observations, belief, points), model, observations, points)
 
+
+def _scan(
+    model: Regime,
+    observations: Array,
+    belief: Gaussian | None = None,
+    points: SigmaPoints | None = None,
+) -> Filtered:
     def step(model: Regime, belief: Gaussian, value: Array) -> tuple[Gaussian, tuple]:
         output = kalman_step(model, belief, value, points)
         return output[0], output

@@ -6,7 +6,8 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from jaxkf.errors import InputError
-from jaxkf.filters.core.checks import prepare_model
+from jaxkf.filters.core.audit import Audit
+from jaxkf.filters.core.checks import precise, prepare_model
 from jaxkf.filters.core.kernels import LOG_TWO_PI, riccati_step
 from jaxkf.filters.core.timeline import split_time
 from jaxkf.filters.core.types import LinearModel
@@ -19,17 +20,38 @@ def shared_curve_log_likelihood(
 
     Each series is the scalar observation of `shared` plus that of its own independent copy of
     `deviation`. The shared start is diffuse: the result is the limit, as its covariance k I grows,
-    of the log-likelihood plus log(k) / 2 for each shared state. All series begin together, and
-    each ends at its first NaN.
+    of the log-likelihood plus log(k) / 2 for each shared state.
 
-    The mean of the series that are still running and their departures from it are independent.
-    One small filter follows the mean, and the departures all have the same covariance.
+    The mean of the series that are still running and their departures from it are independent. One
+    small filter follows the mean, and the departures all have the same covariance.
+
+    Args:
+        shared: The curve. Its `initial` is not used.
+        deviation: Each series' departure from the curve.
+        observations: [series, time]. All series begin together, and each ends at its first NaN.
+
+    Returns:
+        A scalar. It is minus infinity for impossible data, and NaN if rounding has spoiled it.
+
+    Raises:
+        InputError: If a model observes several values or has offsets or a time axis, or a shape is
+            wrong.
+
+    References:
+        Liu and Guo (2020), Government responses matter: predicting Covid-19 cases in US using an
+        empirical Bayesian time series framework.
     """
     observations = jnp.asarray(observations) * 1.0
     if observations.ndim != 2 or not observations.size:
         raise InputError(f"The observations have shape {observations.shape}, not (series, time).")
     shared, deviation = (_plain(model, observations) for model in (shared, deviation))
-    observations = observations.astype(shared.transition.dtype)
+    if observations.shape[1] < len(shared.transition):
+        raise InputError("The series need at least one step for each state of the shared curve.")
+    return _log_likelihood(shared, deviation, observations.astype(shared.transition.dtype))
+
+
+@precise
+def _log_likelihood(shared: LinearModel, deviation: LinearModel, observations: Array) -> Array:
     size, dtype = len(shared.transition), observations.dtype
     running = (jnp.cumsum(jnp.isnan(observations), axis=1) == 0).astype(dtype)
     transition = block_diag(shared.transition, deviation.transition)
@@ -66,7 +88,8 @@ def shared_curve_log_likelihood(
         cost = cost + jnp.log(count * variance) + count * LOG_TWO_PI
         observed = active.max()
         scaled = observed * innovations / jnp.sqrt(variance)
-        return (means, covariance, departures, spread, count), (observed * cost, scaled)
+        audited = jnp.where(active > 0, values, jnp.nan), errors, own_variance
+        return (means, covariance, departures, spread, count), (observed * cost, scaled, audited)
 
     count = jnp.maximum(running[:, 0].sum(), 1)
     means = jnp.zeros((both.size, 1 + size), dtype).at[size:, 0].set(deviation.initial.mean)
@@ -77,11 +100,15 @@ def shared_curve_log_likelihood(
         deviation.initial.covariance,
         count,
     )
-    _, (costs, scaled) = jax.lax.scan(step, start, (jnp.nan_to_num(observations).T, running.T))
-    errors, design = scaled[:, 0], scaled[:, 1:]
-    information = design.T @ design
-    errors = errors - design @ jnp.linalg.solve(information, design.T @ errors)
-    return -(costs.sum() + errors @ errors + jnp.linalg.slogdet(information)[1]) / 2
+    series = jnp.where(running > 0, observations, 0).T, running.T
+    _, (costs, scaled, (values, departures, variances)) = jax.lax.scan(step, start, series)
+    # QR, unlike the normal equations, is blind to the states' units and keeps float32's digits.
+    basis, root = jnp.linalg.qr(scaled[:, 1:])
+    errors = scaled[:, 0] - basis @ (basis.T @ scaled[:, 0])
+    total = -(costs.sum() + errors @ errors) / 2 - jnp.log(abs(jnp.diag(root))).sum()
+    variances = jnp.broadcast_to(variances[:, None], values.shape)
+    signals = variances - deviation.observation_noise
+    return Audit.of(values, departures, variances, signals, 0 * own[0]).tally().judge(total)
 
 
 def _plain(model: LinearModel, observations: Array) -> LinearModel:

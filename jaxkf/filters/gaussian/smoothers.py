@@ -16,7 +16,26 @@ from jaxkf.filters.gaussian.kalman import gaussian_filter
 def kalman_smoother(
     model: LinearModel, observations: Float[Array, "time observed"], belief: Gaussian | None = None
 ) -> Smoothed:
-    """Each state given all the observations, by the Rauch-Tung-Striebel recursion."""
+    """Each state given all the observations, by a backward pass over `kalman_filter`.
+
+    A filtered state is corrected by its regression on the next state, which may be singular.
+
+    Args:
+        model: A linear model.
+        observations: [time] or [time, observed]. NaN marks a missing value.
+        belief: The state one step before the first observation, such as an earlier result's
+            `final`, in place of `model.initial`.
+
+    Returns:
+        The states given all the data, and the filter's result. See `Smoothed.ok` for when it fails.
+
+    Raises:
+        InputError: If the model or the data are malformed.
+
+    References:
+        Rauch, Tung and Striebel (1965), Maximum likelihood estimates of linear dynamic systems,
+        AIAA Journal 3.
+    """
     return _smooth(model, observations, belief, None)
 
 
@@ -24,7 +43,23 @@ def kalman_smoother(
 def extended_smoother(
     model: Regime, observations: Float[Array, "time observed"], belief: Gaussian | None = None
 ) -> Smoothed:
-    """The smoother that goes with `extended_filter`."""
+    """The Rauch-Tung-Striebel pass over `extended_filter`, linearised at the filtered means.
+
+    Args:
+        model: A nonlinear or linear model.
+        observations: [time] or [time, observed]. NaN marks a missing value.
+        belief: The state one step before the first observation, such as an earlier result's
+            `final`, in place of `model.initial`.
+
+    Returns:
+        The states given all the data, and the filter's result. See `Smoothed.ok` for when it fails.
+
+    Raises:
+        InputError: If the model or the data are malformed.
+
+    References:
+        Särkkä (2013), Bayesian Filtering and Smoothing.
+    """
     return _smooth(model, observations, belief, None)
 
 
@@ -36,7 +71,25 @@ def unscented_smoother(
     *,
     points: SigmaPoints | None = None,
 ) -> Smoothed:
-    """The smoother that goes with `unscented_filter`."""
+    """The Rauch-Tung-Striebel pass over `unscented_filter`, by sigma points.
+
+    Args:
+        model: A nonlinear or linear model.
+        observations: [time] or [time, observed]. NaN marks a missing value.
+        belief: The state one step before the first observation, such as an earlier result's
+            `final`, in place of `model.initial`.
+        points: Where the points lie; `SigmaPoints()` by default.
+
+    Returns:
+        The states given all the data, and the filter's result. See `Smoothed.ok` for when it fails.
+
+    Raises:
+        InputError: If the model or the data are malformed.
+
+    References:
+        Särkkä (2008), Unscented Rauch-Tung-Striebel smoother, IEEE Transactions on Automatic
+        Control 53.
+    """
     return _smooth(model, observations, belief, points or SigmaPoints())
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxkf.errors import InputError
-from jaxkf.filters.core.checks import prepare, prepare_model
+from jaxkf.filters.core.checks import precise, prepare, prepare_model
 from jaxkf.filters.core.kernels import log_density, propagate, riccati_step
+from jaxkf.filters.core.results import audited
 from jaxkf.filters.core.spans import join, step_span
 from jaxkf.filters.core.timeline import scan_steps
 from jaxkf.filters.core.types import Filtered, Gaussian, LinearModel
@@ -22,9 +23,10 @@ class SteadyState(eqx.Module):
     """What the Kalman filter's gain and covariances settle to.
 
     Attributes:
-        gain: Multiplies the one-step error to correct the predicted state.
-        predicted: The state's covariance before an update, which solves the Riccati equation.
-        filtered: The state's covariance after an update.
+        gain: Multiplies the one-step error to correct the predicted state, [state, observed].
+        predicted: The state's covariance before an update, which solves the Riccati equation,
+            [state, state].
+        filtered: The state's covariance after an update, [state, state].
         stable: Whether the filter forgets its start. If not, the other fields mean nothing.
     """
 
@@ -35,10 +37,22 @@ class SteadyState(eqx.Module):
 
 
 def solve_riccati(model: LinearModel) -> SteadyState:
-    """The steady state of a model whose matrices do not change over time.
+    """The steady state of the Kalman filter, by the doubling algorithm.
 
     Derivatives of any order come from the equation itself, not from the solver's iterations.
-    Either noise may be singular, as long as one step of both leaves every observation uncertain.
+
+    Args:
+        model: A linear model. Either noise may be singular, as long as one step of both leaves
+            every observation uncertain.
+
+    Returns:
+        The gain and the covariances. `stable` is false if there is no steady state.
+
+    Raises:
+        InputError: If the model is malformed, is not linear, or its matrices change over time.
+
+    References:
+        Anderson and Moore (1979), Optimal Filtering.
     """
     if not isinstance(model, LinearModel) or any(np.ndim(m) > 2 for m in _matrices(model)):
         raise InputError(
@@ -46,6 +60,11 @@ def solve_riccati(model: LinearModel) -> SteadyState:
             "Use another filter, such as kalman_filter."
         )
     model, _ = prepare_model(LinearModel(*_matrices(model), model.initial), 1)
+    return _solve(model)
+
+
+@precise
+def _solve(model: LinearModel) -> SteadyState:
     filtered, memory = _fixed_point(*_matrices(model))
     gain, predicted, _, _ = riccati_step(filtered, *_matrices(model))
     return SteadyState(gain, predicted, filtered, jnp.all(jnp.abs(memory) < 1e-6))
@@ -54,11 +73,25 @@ def solve_riccati(model: LinearModel) -> SteadyState:
 def steady_state_filter(
     model: LinearModel, observations: Float[Array, "time observed"]
 ) -> Filtered:
-    """Filter with the steady gain. Of `model.initial`, only the mean is used.
+    """The Kalman filter with the gain that it settles to.
 
     Where values are missing the covariance grows, and the gain rises with it and then settles
-    again, so intervals and the likelihood stay exact. A model with no steady state is refused,
-    or under a JAX transformation gives a NaN likelihood.
+    again, so intervals and the likelihood stay exact.
+
+    Args:
+        model: A linear model whose matrices do not change. Of `initial`, only the mean is used.
+        observations: [time] or [time, observed]. NaN marks a missing value.
+
+    Returns:
+        The states given the data so far, the one-step predictions and the likelihood. See
+        `Filtered.ok` for when it fails.
+
+    Raises:
+        InputError: If the model or the data are malformed, or there is no steady state. Under a JAX
+            transformation, that last gives a NaN likelihood.
+
+    References:
+        Anderson and Moore (1979), Optimal Filtering.
     """
     model, observations = prepare(model, observations)
     steady = solve_riccati(model)
@@ -73,7 +106,7 @@ def steady_state_filter(
     )
 
 
-@jax.jit
+@precise
 def _run(
     settled: LinearModel, steady: SteadyState, observations: Float[Array, "time observed"]
 ) -> Filtered:
@@ -104,12 +137,13 @@ def _constant_gain(
     def repeated(matrix: Array) -> Array:
         return jnp.broadcast_to(matrix, (len(observations), *matrix.shape))
 
-    return Filtered(
+    result = Filtered(
         Gaussian(means, repeated(model.initial.covariance)),
         Gaussian(expected, repeated(spread)),
         jnp.where(steady.stable, log_likelihoods, jnp.nan),
         Gaussian(last, model.initial.covariance),
     )
+    return audited(result, model, observations)
 
 
 def _matrices(model: LinearModel) -> tuple[Array, Array, Array, Array]:

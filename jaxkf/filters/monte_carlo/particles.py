@@ -1,17 +1,21 @@
-"""Filters that carry a cloud of random states: the ensemble and bootstrap particle filters."""
+"""Filters that carry a cloud of random states: the ensemble and bootstrap particle methods."""
 
 import math
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxkf.errors import InputError
 from jaxkf.filters.core import kernels
+from jaxkf.filters.core.audit import never, ruled_out
 from jaxkf.filters.core.checks import checked
-from jaxkf.filters.core.kernels import condition, log_probability, normalise
-from jaxkf.filters.core.timeline import scan_steps
+from jaxkf.filters.core.kernels import condition, normalise
+from jaxkf.filters.core.results import audit_predictions, noise_variances
+from jaxkf.filters.core.roots import singular_log_densities
+from jaxkf.filters.core.timeline import pick, scan_back, scan_steps
+from jaxkf.filters.core.transforms import beside
 from jaxkf.filters.core.types import (
     Filtered,
     Gaussian,
@@ -19,6 +23,7 @@ from jaxkf.filters.core.types import (
     Mixture,
     NonlinearModel,
     Regime,
+    Smoothed,
 )
 from jaxkf.filters.monte_carlo.sampling import draw, draw_many, resample, starting_belief
 
@@ -32,7 +37,28 @@ def ensemble_filter(
     *,
     members: int = 100,
 ) -> Filtered:
-    """The ensemble Kalman filter with perturbed observations. `final` holds the members."""
+    """The ensemble Kalman filter with perturbed observations.
+
+    The gain comes from the members' sample covariances, with no localisation or inflation.
+
+    Args:
+        model: A nonlinear or linear model.
+        observations: [time] or [time, observed]. NaN marks a missing value.
+        key: The source of randomness.
+        belief: Where to start in place of `model.initial`: a Gaussian, or an earlier result's
+            `final`.
+        members: How many, from 2 up.
+
+    Returns:
+        As `kalman_filter`, with the members as `final`. See `Filtered.ok` for when it fails.
+
+    Raises:
+        InputError: If the model or the data are malformed.
+
+    References:
+        Burgers, van Leeuwen and Evensen (1998), Analysis scheme in the ensemble Kalman filter,
+        Monthly Weather Review 126.
+    """
     cloud, keys = _start(model, belief, key, members, len(observations))
     # Dividing by one fewer than the members makes the covariances unbiased.
     unbiased = members / (members - 1)
@@ -41,22 +67,24 @@ def ensemble_filter(
     def step(model: Regime, cloud: Array, now: tuple) -> tuple[Array, tuple]:
         value, (move_key, noise_key) = now[0], jax.random.split(now[1])
         cloud = _move(model, cloud, move_key)
-        expected = jax.vmap(model.observe)(cloud)
+        expected = _expected(model, cloud, value)
         prior = _summary(cloud, weights, unbiased)
         spread = _summary(expected.mean, weights, unbiased)
         prediction = Gaussian(spread.mean, spread.covariance + expected.covariance.mean(axis=0))
         cross = (cloud - prior.mean[None]).T @ (expected.mean - spread.mean[None]) / (members - 1)
 
-        def update(member: Array, key: PRNGKeyArray) -> Array:
-            own = Gaussian(draw(model.observe(member), key), prediction.covariance)
+        def update(member: Array, expected: Gaussian, key: PRNGKeyArray) -> Array:
+            own = Gaussian(draw(expected, key), prediction.covariance)
             return condition(Gaussian(member, prior.covariance), own, cross, value)[0].mean
 
-        log_density = kernels.log_density(prediction, value)
-        cloud = jax.vmap(update)(cloud, jax.random.split(noise_key, members))
-        return cloud, (_summary(cloud, weights, unbiased), prediction, log_density)
+        cloud = jax.vmap(update)(cloud, expected, jax.random.split(noise_key, members))
+        state = _summary(cloud, weights, unbiased)
+        return cloud, (state, prediction, kernels.log_density(prediction, value))
 
     cloud, (states, predictions, terms) = scan_steps(step, model, cloud, (observations, keys))
-    return Filtered(states, predictions, terms, _as_mixture(cloud, jnp.log(weights)))
+    noises = noise_variances(model, states.mean)
+    audit = audit_predictions(predictions, noises, observations, 0 * cloud[0])
+    return Filtered(states, predictions, terms, _as_mixture(cloud, jnp.log(weights)), audit=audit)
 
 
 @checked(LinearModel, NonlinearModel)
@@ -69,31 +97,103 @@ def particle_filter(
     particles: int = 1000,
     log_density: Callable[[Array, Array], Array] | None = None,
 ) -> Filtered:
-    """The bootstrap particle filter. `final` holds the weighted particles.
+    """The bootstrap particle filter.
 
-    It resamples when the effective sample size falls below half. The likelihood's gradient
-    allows for resampling (Ścibior and Wood), so it converges to the true one.
+    It resamples when the effective sample size falls below half. The likelihood's gradient allows
+    for resampling, so it converges to the true one.
 
     Args:
-        model: Its observation noise must not be singular, unless `log_density` is given.
-        observations: NaN marks a missing value.
+        model: A nonlinear or linear model. Its observation noise must not be singular, unless
+            `log_density` is given.
+        observations: [time] or [time, observed]. NaN marks a missing value.
         key: The source of randomness.
-        belief: Where to start instead of the model's initial state.
-        particles: How many.
-        log_density: Replaces the Gaussian density with independent components. It maps the
-            value and the model's expected value to each component's log-density, as
+        belief: Where to start in place of `model.initial`: a Gaussian, or an earlier result's
+            `final`.
+        particles: How many, from 2 up.
+        log_density: Replaces the Gaussian density with independent components. It maps the value
+            and the model's expected value, both [observed], to each component's log-density, as
             `jax.scipy.stats.poisson.logpmf` does.
+
+    Returns:
+        As `kalman_filter`, with the weighted particles as `final`. If no particle allows a value,
+        the likelihood is minus infinity and `ok` is false. Few `effective_particles` mean a large
+        random error, which `ok` does not judge.
+
+    Raises:
+        InputError: If the model or the data are malformed.
+
+    References:
+        Gordon, Salmond and Smith (1993), Novel approach to nonlinear/non-Gaussian Bayesian state
+        estimation, IEE Proceedings F 140.
+
+        Ścibior and Wood (2021), Differentiable particle filtering without modifying the forward
+        pass.
     """
+    return _filter(model, observations, key, belief, particles, log_density)[0]
+
+
+@checked(LinearModel, NonlinearModel)
+def particle_smoother(
+    model: Regime,
+    observations: Float[Array, "time observed"],
+    key: PRNGKeyArray,
+    belief: Gaussian | Mixture | None = None,
+    *,
+    particles: int = 1000,
+    log_density: Callable[[Array, Array], Array] | None = None,
+) -> Smoothed:
+    """Each state given all the observations, by reweighting the particles of `particle_filter`.
+
+    Going back, each particle shares its weight among all those that could have led to it. A step
+    costs the square of the number of particles. Where the process noise is singular only a
+    particle's own ancestor could, so early steps rest on fewer particles.
+
+    Args:
+        model: A nonlinear or linear model. Its observation noise must not be singular, unless
+            `log_density` is given.
+        observations: [time] or [time, observed]. NaN marks a missing value.
+        key: The source of randomness.
+        belief: Where to start in place of `model.initial`: a Gaussian, or an earlier result's
+            `final`.
+        particles: How many, from 2 up.
+        log_density: Replaces the Gaussian density with independent components. It maps the value
+            and the model's expected value, both [observed], to each component's log-density, as
+            `jax.scipy.stats.poisson.logpmf` does.
+
+    Returns:
+        The weighted means and covariances, and the filter's result. `ok` is as for the filter.
+
+    Raises:
+        InputError: If the model or the data are malformed.
+
+    References:
+        Doucet, Godsill and Andrieu (2000), On sequential Monte Carlo sampling methods for Bayesian
+        filtering, Statistics and Computing 10.
+    """
+    filtered, clouds = _filter(model, observations, key, belief, particles, log_density)
+
+    @eqx.filter_checkpoint  # A gradient would otherwise keep every step's pairs of particles.
+    def step_back(model: Regime, later: tuple, now: tuple) -> tuple[Array, Array]:
+        moves = jax.vmap(model.advance)(now[0])
+        fits = singular_log_densities(moves.mean, moves.covariance, later[0])
+        log_origins, _ = normalise(now[1][:, None] + fits, axis=0)
+        return now[0], normalise(normalise(log_origins + later[1][None], axis=1)[1])[0]
+
+    cloud, log_weights = scan_back(step_back, model, pick(clouds, -1), clouds)
+    return Smoothed(jax.vmap(_summary)(cloud, jnp.exp(log_weights)), filtered)
+
+
+def _filter(
+    model: Regime,
+    observations: Array,
+    key: PRNGKeyArray,
+    belief: Gaussian | Mixture | None,
+    particles: int,
+    log_density: Callable[[Array, Array], Array] | None,
+) -> tuple[Filtered, tuple[Array, Array]]:
+    """The result, and each step's particles with their log-weights."""
     cloud, keys = _start(model, belief, key, particles, len(observations))
     even = jnp.full(particles, -math.log(particles), cloud.dtype)
-    impossible = log_probability(jnp.zeros((), cloud.dtype))
-
-    def weigh(expected: Gaussian, value: Array) -> Array:
-        if log_density is None:
-            return kernels.log_density(expected, value)
-        seen = ~jnp.isnan(value)
-        terms = log_density(jnp.where(seen, value, 1), jnp.where(seen, expected.mean, 1))
-        return jnp.maximum(jnp.where(seen, terms, 0).sum(), impossible)
 
     def step(model: Regime, carry: tuple, now: tuple) -> tuple[tuple, tuple]:
         value, (move_key, choice_key) = now[0], jax.random.split(now[1])
@@ -105,25 +205,62 @@ def particle_filter(
         cloud = _move(model, jnp.where(thin, cloud[chosen], cloud), move_key)
         log_weights = jnp.where(thin, renewed, log_weights)
 
-        expected, weights = jax.vmap(model.observe)(cloud), jnp.exp(log_weights)
+        expected, weights = _expected(model, cloud, value), jnp.exp(log_weights)
         spread = _summary(expected.mean, weights)
         noise = jnp.tensordot(weights, expected.covariance, axes=1)
         prediction = Gaussian(spread.mean, spread.covariance + noise)
-        fits = jax.vmap(lambda state: weigh(model.observe(state), value))(cloud)
+        if log_density is None:
+            # Each particle is observed on its own, so that they share one root of a fixed noise.
+            fits = jax.vmap(
+                lambda state: kernels.log_density(beside(model, model.observe(state), value), value)
+            )(cloud)
+        else:
+            fits = _own_fits(log_density, value, expected.mean)
         log_weights, term = normalise(log_weights + fits)
-        state = _summary(cloud, jnp.exp(log_weights))
-        return (cloud, log_weights), (state, prediction, term, _effective(log_weights))
+        state, term = (
+            _summary(cloud, jnp.exp(log_weights)),
+            jnp.where(ruled_out(term), -jnp.inf, term),
+        )
+        return (cloud, log_weights), (state, prediction, term, (cloud, log_weights))
 
-    final, outputs = scan_steps(step, model, (cloud, even), (observations, keys))
-    states, predictions, terms, effective = outputs
-    return Filtered(states, predictions, terms, _as_mixture(*final), None, effective)
+    final, (states, predictions, terms, clouds) = scan_steps(
+        step, model, (cloud, even), (observations, keys)
+    )
+    effective = jax.vmap(_effective)(clouds[1])
+    return Filtered(states, predictions, terms, _as_mixture(*final), None, effective), clouds
+
+
+def _own_fits(
+    log_density: Callable[[Array, Array], Array],
+    value: Float[Array, " observed"],
+    means: Float[Array, "particle observed"],
+) -> Float[Array, " particle"]:
+    """Each particle's log-density by the caller's function, with a finite gradient."""
+    seen = ~jnp.isnan(value)
+
+    def terms(means: Array) -> Array:
+        return jax.vmap(lambda mean: log_density(jnp.where(seen, value, 1), mean))(means)
+
+    # At an edge, such as a Poisson mean of 0, the slope is not finite and would spoil the gradient
+    # even with no weight. There the value is kept, and a regular particle is differentiated.
+    fixed = jax.lax.stop_gradient(means)
+    found, slopes = jax.lax.stop_gradient(jax.jvp(terms, (fixed,), (jnp.ones_like(fixed),)))
+    regular = seen[None] & jnp.isfinite(found) & jnp.isfinite(slopes)
+    stand_in = jnp.take_along_axis(fixed, regular.argmax(axis=0, keepdims=True), axis=0)
+    stand_in = jnp.where(regular.any(axis=0, keepdims=True), stand_in, 0.5)
+    found = jnp.where(regular, terms(jnp.where(regular, means, stand_in)), found)
+    return jnp.maximum(jnp.where(seen[None], found, 0).sum(axis=1), never(means.dtype))
+
+
+def _expected(model: Regime, cloud: Array, value: Array) -> Gaussian:
+    """What each member expects to observe, with any angles on the same turn."""
+    anchor = jnp.where(jnp.isnan(value), model.observe(cloud[0]).mean, value)
+    return jax.vmap(lambda state: beside(model, model.observe(state), anchor))(cloud)
 
 
 def _start(
     model: Regime, belief: Gaussian | Mixture | None, key: PRNGKeyArray, count: int, steps: int
 ) -> tuple[Array, Array]:
-    if count < 2:
-        raise InputError(f"The filter needs at least 2 members or particles, not {count}.")
     start_key, key = jax.random.split(key)
     cloud, _ = draw_many(starting_belief(model, belief), start_key, count)
     return cloud, jax.random.split(key, steps)

@@ -1,62 +1,57 @@
-"""Random paths: forward from a belief, or given the observations."""
+"""Random paths: forward from a belief."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxkf.filters.core.checks import checked, prepare_belief, prepare_model
+from jaxkf.filters.core.checks import precise, prepare_belief, prepare_model
 from jaxkf.filters.core.kernels import log_probability
 from jaxkf.filters.core.roots import covariance_root
 from jaxkf.filters.core.timeline import pick, scan_steps
 from jaxkf.filters.core.types import (
     Gaussian,
-    LinearModel,
     Mixture,
     Regime,
     Sampled,
     StateSpaceModel,
     SwitchingModel,
 )
-from jaxkf.filters.gaussian.smoothers import kalman_smoother
 from jaxkf.filters.switching.regimes import map_regimes, starting_mixture
 
 
 def sample_path(
     model: StateSpaceModel, key: PRNGKeyArray, steps: int, belief: Gaussian | Mixture | None = None
 ) -> Sampled:
-    """Simulate `steps` steps from `belief`, or from the model's initial state.
+    """Simulate a model.
 
     From a filter's `final` belief this is one joint forecast; `jax.vmap` over keys gives many.
-    Any time axis of the model covers those steps alone: see `time_slice`.
+
+    Args:
+        model: Any model. Any time axis covers these steps alone: see `time_slice`.
+        key: The source of randomness.
+        steps: How many, static under `jit`.
+        belief: The state one step before the first, in place of the model's start.
+
+    Returns:
+        The states, the observations and any regimes.
+
+    Raises:
+        InputError: If the model or the belief is malformed.
     """
     model, _ = prepare_model(model, steps, belief)
+    return _sample(model, key, int(steps), starting_belief(model, belief))
+
+
+@precise
+def _sample(
+    model: StateSpaceModel, key: PRNGKeyArray, steps: int, start: Gaussian | Mixture
+) -> Sampled:
     start_key, key = jax.random.split(key)
     keys = jax.random.split(key, steps)
-    states, regimes = draw_many(starting_belief(model, belief), start_key, 1)
+    states, regimes = draw_many(start, start_key, 1)
     if isinstance(model, SwitchingModel):
         return scan_steps(_switching_step, model, (regimes[0], states[0]), keys)[1]
     return scan_steps(_step, model, states[0], keys)[1]
-
-
-@checked(LinearModel)
-def sample_posterior(
-    model: LinearModel,
-    observations: Float[Array, "time observed"],
-    key: PRNGKeyArray,
-    belief: Gaussian | None = None,
-) -> Float[Array, "time state"]:
-    """One joint draw of all the states given all the observations.
-
-    This is Durbin and Koopman's simulation smoother: a simulated path's smoothing error is added
-    to the smoothed mean. Under `jax.vmap` over keys the covariances are computed once.
-    """
-    path = sample_path(model, key, len(observations), belief)
-    gaps = jnp.where(jnp.isnan(observations), 0, observations - path.observations)
-    # The smoothed mean is affine in the data, so the difference of two is a derivative.
-    _, shift = jax.jvp(
-        lambda values: kalman_smoother(model, values, belief).states.mean, (observations,), (gaps,)
-    )
-    return path.states + shift
 
 
 def draw(distribution: Gaussian, key: PRNGKeyArray) -> Float[Array, " size"]:

@@ -17,6 +17,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxkf._runtime.snapshots import compiled
+from jaxkf.filters.core.audit import possible
+from jaxkf.filters.core.checks import whole
 from jaxkf.filters.core.kernels import LOG_TWO_PI, symmetric
 from jaxkf.filters.core.padding import scan_live
 from jaxkf.filters.core.types import Gaussian
@@ -46,18 +49,48 @@ class AdaptiveModel(eqx.Module):
 
     @abstractmethod
     def transition(self, state: State, parameters: Parameters) -> State:
-        """The next state. Its Jacobian comes from autodiff."""
+        """One step of the dynamics. Its Jacobian comes from autodiff.
+
+        Args:
+            state: [state].
+            parameters: [parameter], not on the log scale.
+
+        Returns:
+            The next state, [state].
+        """
 
     @abstractmethod
     def process_noise(self, state: State, parameters: Parameters) -> Float[Array, "state state"]:
-        """The covariance that the step from `state` adds, set before that step's estimate."""
+        """What the step from `state` adds, set before that step's estimate.
+
+        Args:
+            state: [state].
+            parameters: The estimate before this step, [parameter].
+
+        Returns:
+            A covariance, [state, state].
+        """
 
     @abstractmethod
     def observation_noise(self, value: Reading) -> Reading:
-        """The variance of each reading. A missing one is passed as 0."""
+        """The readings' noise, which is independent.
+
+        Args:
+            value: The readings, [observed]. A missing one is passed as 0.
+
+        Returns:
+            Each one's variance, [observed].
+        """
 
     def constrain(self, state: State) -> State:
-        """The nearest state that is possible."""
+        """Keep the mean possible after each update. By default it is left alone.
+
+        Args:
+            state: [state].
+
+        Returns:
+            The nearest state that is possible, [state].
+        """
         return state
 
 
@@ -103,26 +136,60 @@ class AdaptiveFiltered(eqx.Module):
         """The log-likelihood of all the observations, each one out of sample."""
         return self.log_likelihoods.sum(axis=-1)
 
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether the likelihood is finite, and the data possible."""
+        return possible(self.log_likelihood)
+
 
 def adaptive_start(
     model: AdaptiveModel, state: Gaussian, parameters: Parameters, window: int
 ) -> AdaptiveBelief:
-    """The belief before any data, for estimates that draw on `window` steps."""
+    """The belief of `adaptive_filter` before any data.
+
+    Args:
+        model: The dynamics and the parameters' bounds.
+        state: One step before the first observation, [state].
+        parameters: The first estimate, positive, [parameter].
+        window: How many steps each estimate draws on.
+
+    Returns:
+        The belief, with an empty window.
+
+    Raises:
+        InputError: If the window is not a whole number from 1 up.
+    """
+    window = whole("window", window)
     starts = jax.tree.map(lambda leaf: jnp.zeros((window, *leaf.shape), leaf.dtype), state)
     values = jnp.full((window, len(model.observed)), jnp.nan, state.mean.dtype)
     estimate = Gaussian(jnp.log(parameters), jnp.diag(1 / model.stiffness))
     return AdaptiveBelief(state, estimate, starts, values, starts.covariance, jnp.zeros((), int))
 
 
+@compiled
 def adaptive_filter(
     model: AdaptiveModel,
     initial: AdaptiveBelief,
     observations: Float[Array, "time observed"],
     live: Bool[Array, " time"] | None = None,
 ) -> AdaptiveFiltered:
-    """Filter a series. NaN marks a missing component, and `live` is False at mere padding.
+    """An extended Kalman filter that re-estimates its parameters at every step.
 
-    Gradients pass through the estimates by the implicit function theorem.
+    Newton's method moves them to the penalised maximum of the likelihood of a window of recent
+    observations. Gradients pass through the estimates by the implicit function theorem.
+
+    Args:
+        model: The dynamics and the parameters' bounds.
+        initial: From `adaptive_start`, or an earlier result's `final`.
+        observations: [time, observed]. NaN marks a missing component.
+        live: [time]. False at steps that are only padding, which leave the belief as it is and give
+            zeros.
+
+    Returns:
+        The states, the estimates and the likelihood. `ok` is false if the likelihood is not finite.
+
+    References:
+        Song et al. (2021), Maximum likelihood-based extended Kalman filter for COVID-19 prediction.
     """
     observed = jnp.array(model.observed)
 

@@ -17,7 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxkf._runtime.snapshots import compiled
 from jaxkf.filters._lanes.algebra import stored
+from jaxkf.filters.core.audit import possible
 from jaxkf.filters.core.kernels import log_probability, normalise
 from jaxkf.filters.core.padding import scan_live
 from jaxkf.filters.core.timeline import concatenate
@@ -25,10 +27,14 @@ from jaxkf.filters.online.moments import Entry, Moments
 
 
 class GridBelief(eqx.Module):
-    """Gaussians and their log-probabilities, every array shaped (component, *grid).
+    """Gaussians and their log-probabilities, for each cell of a grid of parameters.
 
     With one component a cell, the filter merges what a cell inherits into one Gaussian, and the
     likelihood is smooth. With more, it keeps the heaviest and prunes the rest.
+
+    Attributes:
+        moments: Every array is shaped [component, *grid].
+        log_weights: [component, *grid]. The weights of all cells sum to 1.
     """
 
     moments: Moments
@@ -47,11 +53,26 @@ class GridModel(eqx.Module):
 
     @abstractmethod
     def predict(self, moments: Moments) -> Moments:
-        """Advance each component by one step under its own cell's parameters."""
+        """Advance each component by one step under its own cell's parameters.
+
+        Args:
+            moments: Arrays shaped [component, *grid].
+
+        Returns:
+            The moments one step later.
+        """
 
     @abstractmethod
     def update(self, moments: Moments, value: Float[Array, " observed"]) -> tuple[Moments, Entry]:
-        """Condition each component on `value`, and give the log-density of `value` under it."""
+        """Condition each component on an observation.
+
+        Args:
+            moments: Arrays shaped [component, *grid].
+            value: [observed]. NaN marks a missing component.
+
+        Returns:
+            The new moments, and the log-density of `value` under each, [component, *grid].
+        """
 
 
 class GridFiltered(eqx.Module):
@@ -72,7 +93,13 @@ class GridFiltered(eqx.Module):
         """The log-likelihood of all the observations."""
         return self.log_likelihoods.sum(axis=-1)
 
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether the likelihood is finite, and the data possible."""
+        return possible(self.log_likelihood)
 
+
+@compiled
 def grid_filter(
     model: GridModel,
     initial: GridBelief,
@@ -80,14 +107,26 @@ def grid_filter(
     live: Bool[Array, " time"] | None = None,
     summarise: Callable[[GridBelief], PyTree] = lambda belief: belief,
 ) -> GridFiltered:
-    """Filter a series. NaN marks a missing component.
+    """Filter a state together with parameters that wander over a grid.
+
+    At each step each cell's Gaussians advance, pass to neighbouring cells, are reduced, and are
+    weighed by the observation.
 
     Args:
         model: The steps and the chances of a move.
         initial: The belief one step before the first observation.
-        observations: One row a step.
-        live: False at steps that are only padding, which leave the belief as it is and give zeros.
+        observations: [time, observed]. NaN marks a missing component.
+        live: [time]. False at steps that are only padding, which leave the belief as it is and give
+            zeros.
         summarise: What to keep of each step's belief. By default, all of it.
+
+    Returns:
+        The summaries, the likelihood and the last belief. `ok` is false if the likelihood is not
+        finite.
+
+    References:
+        Gaglione et al. (2020), Adaptive Bayesian learning and forecasting of epidemic evolution,
+        IEEE Access.
     """
 
     shape = initial.log_weights.shape

@@ -19,23 +19,49 @@ Vector = tuple[Entry, ...]
 
 
 class Moments(eqx.Module):
-    """A mean and the lower triangle of a covariance, row by row."""
+    """A stack of Gaussians, with one array over the stack for each entry.
+
+    Attributes:
+        mean: A tuple with an array for each entry of the state.
+        triangle: The covariance's lower triangle: a tuple of rows, of which row i holds i + 1
+            arrays.
+    """
 
     mean: Vector
     triangle: tuple[Vector, ...]
 
     @classmethod
     def build(cls, mean: Sequence[Entry], covariance: Callable[[int, int], Entry]) -> "Moments":
-        """From a mean and a function of the row and column."""
+        """Moments from a mean and a rule for the covariance.
+
+        Args:
+            mean: An array for each entry.
+            covariance: A function of the row and the column, called for the lower triangle.
+
+        Returns:
+            The moments.
+        """
         rows = range(len(mean))
         return cls(tuple(mean), tuple(tuple(covariance(i, j) for j in range(i + 1)) for i in rows))
 
     def covariance(self, row: int, column: int) -> Entry:
-        """One entry of the covariance."""
+        """One entry of the covariance.
+
+        Args:
+            row: Counted from 0.
+            column: On either side of the diagonal.
+
+        Returns:
+            An array over the stack.
+        """
         return self.triangle[max(row, column)][min(row, column)]
 
     def gaussian(self) -> Gaussian:
-        """The same distribution as a vector and a matrix."""
+        """The same distributions as vectors and matrices.
+
+        Returns:
+            A Gaussian shaped [*stack, size].
+        """
         size = range(len(self.mean))
         rows = [jnp.stack([self.covariance(i, j) for j in size], axis=-1) for i in size]
         return Gaussian(jnp.stack(self.mean, axis=-1), jnp.stack(rows, axis=-2))

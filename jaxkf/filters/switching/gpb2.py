@@ -18,9 +18,29 @@ def gpb2_filter(
     *,
     points: SigmaPoints | None = None,
 ) -> Filtered:
-    """Filter every pair of successive regimes, then collapse to one Gaussian a regime.
+    """The second-order generalised pseudo-Bayesian filter, which is Kim's filter.
 
-    Nonlinear regimes are linearised unless `points` are given.
+    It filters every pair of successive regimes, then collapses to one Gaussian a regime.
+
+    Args:
+        model: A switching model.
+        observations: [time] or [time, observed]. NaN marks a missing value.
+        belief: The mixture one step before the first observation, such as an earlier result's
+            `final`, in place of the model's start.
+        points: Sigma points for nonlinear regimes, which are otherwise linearised.
+
+    Returns:
+        As `kalman_filter`, collapsed over the regimes, with each regime's state and probability in
+        `regimes`. See `Filtered.ok` for when it fails.
+
+    Raises:
+        InputError: If the model or the data are malformed.
+
+    References:
+        Kim (1994), Dynamic linear models with Markov-switching, Journal of Econometrics 60.
+
+        Bar-Shalom, Li and Kirubarajan (2001), Estimation with Applications to Tracking and
+        Navigation, chapter 11.
     """
     return switching_filter(_every_regime, model, observations, belief, points)
 
@@ -28,13 +48,22 @@ def gpb2_filter(
 def switching_predict(
     model: SwitchingModel, belief: Mixture, steps: int, *, points: SigmaPoints | None = None
 ) -> Predicted:
-    """The next `steps` states, observations and regimes, starting from `belief`.
+    """The next states, observations and regimes: `gpb2_filter` with nothing observed.
 
-    Means and covariances are exact for linear regimes. Any time axis of the model covers those
-    steps alone: see `time_slice`.
+    Args:
+        model: A switching model. Any time axis covers these steps alone: see `time_slice`.
+        belief: The mixture to start from, such as a filter's `final`.
+        steps: How many, static under `jit`.
+        points: Sigma points for nonlinear regimes, which are otherwise linearised.
+
+    Returns:
+        Their means, covariances and probabilities, which are exact for linear regimes.
+
+    Raises:
+        InputError: If the model or the belief is malformed.
     """
     model, size = prepare_model(model, steps, belief)
-    nothing = jnp.full((steps, size), jnp.nan, first_regime(model).initial.mean.dtype)
+    nothing = jnp.full((int(steps), size), jnp.nan, first_regime(model).initial.mean.dtype)
     result = gpb2_filter(model, nothing, belief, points=points)
     return Predicted(result.states, result.predictions, result.regimes)
 

@@ -20,7 +20,26 @@ def imm_filter(
     *,
     points: SigmaPoints | None = None,
 ) -> Filtered:
-    """The interacting multiple model filter: each regime starts from its own blend of the last."""
+    """The interacting multiple model filter: each regime starts from its own blend of the last.
+
+    Args:
+        model: A switching model.
+        observations: [time] or [time, observed]. NaN marks a missing value.
+        belief: The mixture one step before the first observation, such as an earlier result's
+            `final`, in place of the model's start.
+        points: Sigma points for nonlinear regimes, which are otherwise linearised.
+
+    Returns:
+        As `kalman_filter`, collapsed over the regimes, with each regime's state and probability in
+        `regimes`. See `Filtered.ok` for when it fails.
+
+    Raises:
+        InputError: If the model or the data are malformed.
+
+    References:
+        Blom and Bar-Shalom (1988), The interacting multiple model algorithm for systems with
+        Markovian switching coefficients, IEEE Transactions on Automatic Control 33.
+    """
     return switching_filter(_own_blend, model, observations, belief, points)
 
 
@@ -32,7 +51,26 @@ def gpb1_filter(
     *,
     points: SigmaPoints | None = None,
 ) -> Filtered:
-    """The first-order generalised pseudo-Bayesian filter: all regimes start from one Gaussian."""
+    """The first-order generalised pseudo-Bayesian filter: all regimes start from one Gaussian.
+
+    Args:
+        model: A switching model.
+        observations: [time] or [time, observed]. NaN marks a missing value.
+        belief: The mixture one step before the first observation, such as an earlier result's
+            `final`, in place of the model's start.
+        points: Sigma points for nonlinear regimes, which are otherwise linearised.
+
+    Returns:
+        As `kalman_filter`, collapsed over the regimes, with each regime's state and probability in
+        `regimes`. See `Filtered.ok` for when it fails.
+
+    Raises:
+        InputError: If the model or the data are malformed.
+
+    References:
+        Bar-Shalom, Li and Kirubarajan (2001), Estimation with Applications to Tracking and
+        Navigation, chapter 11.
+    """
     return switching_filter(_one_blend, model, observations, belief, points)
 
 

@@ -24,8 +24,25 @@ def kim_smoother(
 ) -> Smoothed:
     """States and regimes given all the observations, by Kim's backward pass over `gpb2_filter`.
 
-    It assumes that later data say nothing more of a regime once the next regime is known. That
-    is exact with no continuous state; with one, a switch tends to be dated a little late.
+    It assumes that later data say nothing more of a regime once the next regime is known. That is
+    exact with no continuous state; with one, a switch tends to be dated a little late.
+
+    Args:
+        model: A switching model.
+        observations: [time] or [time, observed]. NaN marks a missing value.
+        belief: The mixture one step before the first observation, such as an earlier result's
+            `final`, in place of the model's start.
+        points: Sigma points for nonlinear regimes, which are otherwise linearised.
+
+    Returns:
+        The states, each regime's state and probability in `regimes`, and the filter's result. See
+        `Smoothed.ok` for when it fails.
+
+    Raises:
+        InputError: If the model or the data are malformed.
+
+    References:
+        Kim (1994), Dynamic linear models with Markov-switching, Journal of Econometrics 60.
     """
     filtered = gpb2_filter(model, observations, belief, points=points)
 

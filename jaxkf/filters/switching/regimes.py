@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxkf.filters.core.checks import prepare_belief
 from jaxkf.filters.core.kernels import collapse, log_probability, normalise
+from jaxkf.filters.core.results import audit_predictions, variance_slack
 from jaxkf.filters.core.timeline import pick, scan_steps
 from jaxkf.filters.core.transforms import SigmaPoints
 from jaxkf.filters.core.types import Filtered, Gaussian, Mixture, Regime, SwitchingModel
@@ -68,11 +69,17 @@ def switching_filter(
         belief = Mixture(merged.mean, merged.covariance, log_weights)
         flat = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), predictions)
         prediction = collapse(flat, jnp.exp(log_prior).ravel())
-        return belief, (merge(belief), prediction, log_likelihood, belief)
+        # Rounding is judged in the pair that the likelihood rests on most.
+        best = jnp.nan_to_num(log_prior + log_densities, nan=-jnp.inf).argmax()
+        noises = map_regimes(lambda each, mean: each.observe(mean).variance, model, merged.mean)
+        likeliest = pick(flat, best), noises[best // log_prior.shape[1]]
+        return belief, (merge(belief), prediction, log_likelihood, belief, likeliest)
 
     final, outputs = scan_steps(step, model, starting_mixture(model, belief), observations)
-    states, predictions, log_likelihoods, beliefs = outputs
-    return Filtered(states, predictions, log_likelihoods, final, beliefs)
+    states, predictions, log_likelihoods, beliefs, (likeliest, noises) = outputs
+    slack = map_regimes(lambda regime: variance_slack(regime, noises, points), model).max(axis=0)
+    audit = audit_predictions(likeliest, noises, observations, slack)
+    return Filtered(states, predictions, log_likelihoods, final, beliefs, audit=audit)
 
 
 def log_pairs(model: SwitchingModel, belief: Mixture) -> Float[Array, "next regime"]:

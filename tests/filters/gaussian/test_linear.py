@@ -179,7 +179,7 @@ def test_diffuse_trend_on_the_nile_equals_statsmodels(level_variance):
     assert ours.ok
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("unit", [1e-30, 1e-12, 1, 1e12, 1e30])
 def test_diffuse_regression_is_least_squares_and_names_what_it_cannot_know(unit):
     rng = np.random.default_rng(0)
     design = np.column_stack([np.ones(12), unit * rng.normal(size=12), np.zeros(12)])
@@ -201,7 +201,7 @@ def test_observations_without_noise_are_reproduced(smoother):
     values = random_values(5, missing=0)
     arguments = (np.ones(STATE, bool),) if smoother is filters.diffuse_smoother else ()
     result = smoother(model, values, *arguments)
-    assert result.ok or smoother is not filters.square_root_smoother
+    assert result.ok and result.states.variance.min() >= 0
     means = result.states.mean
     fitted = np.einsum("toj,tj->to", model.observation, means) + model.observation_offset
     assert_close(fitted, values, 1e-7)

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -91,3 +93,31 @@ def test_a_change_to_a_variable_that_the_function_reads_is_not_missed():
     assert filters.extended_filter(model, [np.nan]).final.mean == 1
     rate = 2.0
     assert filters.extended_filter(model, [np.nan]).final.mean == 2
+
+
+@pytest.mark.parametrize("name", ["extended_smoother", "unscented_smoother", "particle_filter"])
+def test_a_bearing_that_crosses_pi_is_tracked_as_if_the_compass_were_turned(name):
+    def radar(side, residual):
+        def sense(place):
+            return jnp.array([jnp.arctan2(side * place[1], side * place[0]), jnp.hypot(*place)])
+
+        start = Gaussian(np.array([-10.0, 1.0]), np.eye(2))
+        noise = np.diag([0.01, 4.0])
+        return NonlinearModel(lambda x: x, 0.3 * np.eye(2), sense, noise, start, residual=residual)
+
+    # Seen from the other side the bearings stay near 0. The last range is more than π off.
+    turned = np.array([[-0.1, 10], [0.05, 11], [np.nan, 9], [-0.02, np.nan], [0.1, 10], [0.2, 14]])
+    values = turned - np.sign(turned) * [np.pi, 0]
+    wrapped = functools.partial(filters.angle_residual, angles=np.array([True, False]))
+
+    def run(model, values):
+        def score(values):
+            key = [jax.random.key(0)] * (name == "particle_filter")
+            result = getattr(filters, name)(model, values, *key)
+            return result.log_likelihood, (result.states, result.ok)
+
+        return jax.jit(jax.value_and_grad(score, has_aux=True))(values)
+
+    found = run(radar(1, wrapped), values)
+    assert_close(found, run(radar(-1, None), turned), 1e-8)
+    assert found[0][1][1]
