@@ -148,10 +148,9 @@ def spread(
     tilt = terms.growth * (young + old * terms.age)
     mean = terms.due * xp.exp(tilt) + settings["rebound"] * terms.dip
     relative = settings["activity"] * xp.exp(settings["activity_by_age"] * terms.age)
-    excess = (
-        settings["clumping"] * terms.activity
-        + (settings["doubt"] * terms.doubt) ** 2
-        + (relative * xp.exp(settings["size"] * terms.size) * terms.activity) ** 2
+    excess = settings["clumping"] * terms.activity + xp.exp(2 * settings["size"] * terms.size) * (
+        (settings["doubt"] * terms.doubt) ** 2
+        + (relative * terms.activity) ** 2
         + (settings["dip"] * terms.dip) ** 2
     )
     own = widening * xp.exp(
