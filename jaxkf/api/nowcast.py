@@ -64,11 +64,12 @@ class Nowcast(NowcastRecord):
 
         return plot_nowcast(self, locations)
 
-    def write(self, directory: str | os.PathLike[str]) -> list[Path]:
+    def write(self, directory: str | os.PathLike[str], *, paths: bool = False) -> list[Path]:
         """Write the CSV files and `report.html`.
 
         Args:
             directory: The folder, which is made if need be.
+            paths: Also write the joint paths, to `paths.csv`.
 
         Returns:
             The paths of the files. Those of scores are written if an outcome is known.
@@ -83,8 +84,10 @@ class Nowcast(NowcastRecord):
         }
         if len(self.scores):
             frames |= {"scores": self.scores, "scores_by_location": self.scores_by("location")}
-        paths = [write_csv(frame, Path(directory, f"{name}.csv")) for name, frame in frames.items()]
-        return [*paths, write_nowcast_report(self, Path(directory, "report.html"))]
+        if paths:
+            frames["paths"] = self.paths_frame()
+        files = [write_csv(frame, Path(directory, f"{name}.csv")) for name, frame in frames.items()]
+        return [*files, write_nowcast_report(self, Path(directory, "report.html"))]
 
 
 def nowcast(

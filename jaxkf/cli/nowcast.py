@@ -16,16 +16,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--from", dest="start", metavar="DATE", help="replay and score the releases from this date")
     add("--to", dest="end", metavar="DATE", help="and up to this one (default: only the newest)")
     add("--max-delay", type=int, metavar="N", help="periods after which a count is final")
-    add("--paths", type=int, metavar="N", help="also write N joint paths to paths.csv")
-    add_output_options(parser)
+    add = add_output_options(parser).add_argument
+    add("--paths", action="store_true", help="also write joint paths to paths.csv")
+    add("--samples", type=int, default=1000, metavar="N", help="paths (default 1000)")
+    add("--seed", type=int, default=0, metavar="N", help="for the paths (default 0)")
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Nowcast the newest release or a range of them, and write the files."""
-    from pathlib import Path
-
     from jaxkf._runtime.process import writes_output
-    from jaxkf.output.csv_files import write_csv
 
     start(arguments)
     with show_progress(not arguments.quiet):
@@ -34,10 +33,9 @@ def run(arguments: argparse.Namespace) -> None:
             start=arguments.start,
             end=arguments.end,
             max_delay=arguments.max_delay,
-            samples=1 if arguments.paths is None else arguments.paths,
+            samples=arguments.samples if arguments.paths else 1,
+            seed=arguments.seed,
         )
     if writes_output():
-        written = result.write(arguments.out)
-        if arguments.paths is not None:
-            written.append(write_csv(result.paths_frame(), Path(arguments.out, "paths.csv")))
+        written = result.write(arguments.out, paths=arguments.paths)
         print_outcome(arguments, result.summary(), written)

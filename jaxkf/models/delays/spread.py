@@ -109,11 +109,14 @@ def terms(
     part = span.activity / np.maximum(whole.activity, 1e-12)
     ages = counts.shape[-1]
     round_before = level.complete[..., np.minimum(np.arange(ages) + phases, ages - 1)]
-    foreseen = np.minimum(level.foreseen, 2 * round_before) * whole.share
+    low = level.foreseen * np.exp(-np.sqrt(level.foreseen_variance))
+    foreseen = np.minimum(low, 2 * round_before) * whole.share
     shortfall = foreseen - np.sqrt(foreseen) - np.nan_to_num(counts)
     seen = np.isfinite(counts).sum(axis=(1, 2), keepdims=True)
     size = np.log1p(np.nansum(counts, axis=(1, 2), keepdims=True) / np.maximum(seen, 1))
-    openness = span.activity / np.maximum(whole.activity[..., :1], 1e-12)
+    # Where counts are hardly ever revised, a dip is no sign of missing reports.
+    newest = np.maximum(whole.activity[..., :1], 1e-12)
+    openness = span.activity / newest * np.tanh(10 * newest)
     now = level.complete * whole.share
     return Terms(
         due=then - now + part * (now - level.reported),
