@@ -173,7 +173,7 @@ def _complete(
 def _padded(locations: int) -> int:
     """One of a few sizes, so that a location that joins seldom causes compiling."""
     step = max(4, 1 << max(locations.bit_length() - 3, 0))
-    return 1 if locations == 1 else -(-locations // step) * step
+    return -(-locations // step) * step
 
 
 def _units(triangle: Triangle, panel: Panel) -> tuple[Float[np.ndarray, " location"], bool]:
@@ -208,8 +208,8 @@ def _foreseen(level: Level, unit: Float[np.ndarray, "location 1"]) -> Spread:
 
 
 def _status(triangle: Triangle, fitted: _Fitted) -> str:
-    """A search that stalls has reached a corner of the loss, which is near enough its peak."""
-    failures = [status for status in fitted.statuses if status not in ("ok", "stalled")]
+    # A stage with no data, as when nothing is ever revised, keeps its priors.
+    failures = [status for status in fitted.statuses if status not in ("ok", "no data")]
     revised = np.isfinite(triangle.counts - triangle.before).any(axis=(0, 3)) & triangle.published
     few = revised.sum() < 3 or revised.any(axis=1).sum() < 2
     return failures[0] if failures else "few releases" if few else "ok"

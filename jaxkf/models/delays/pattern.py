@@ -56,6 +56,7 @@ def usual_revisions(
     narrow, wide = _smoother(ages, 0.15), _smoother(ages, 0.7)
     seen = exposed.sum(axis=(0, 1)) > 0
     usual = _ratio(gross.sum(axis=(0, 1)) @ narrow, exposed.sum(axis=(0, 1)) @ narrow) * seen
+    usual[np.flatnonzero(gross.any(axis=(0, 1))).max(initial=0) + 1 :] = 0
     lean = _ratio(by_band(net.sum(axis=(0, 1))), by_band(gross.sum(axis=(0, 1)))) ** 3
 
     hazard = usual * _factor(

@@ -65,7 +65,11 @@ class Triangle:
         """Each change, and the larger of the counts on its two sides. Both are 0 if unknown."""
         change = self.counts - self.before
         known = np.isfinite(change)
-        return np.where(known, change, 0), np.where(known, np.maximum(self.counts, self.before), 0)
+        exposure = np.where(known, np.maximum(self.counts, self.before), 0)
+        # One mistyped count must not outweigh all the others.
+        most = 5 * np.partition(exposure, -3, axis=-1)[..., -3:-2] + 50
+        weight = most / np.maximum(exposure, most)
+        return weight * np.where(known, change, 0), weight * exposure
 
     def outcomes(self, oldest: int) -> tuple[np.ndarray, np.ndarray]:
         """For each round's last release: its counts as last published, and how many periods later.
