@@ -16,12 +16,13 @@ from jaxkf.data.files.loading import Source, load_table
 from jaxkf.data.notes import Notes
 from jaxkf.data.sources import SOURCES, fetch, named_source
 from jaxkf.data.tables.assembly import levels_on
+from jaxkf.data.tables.editions import Series
 from jaxkf.data.tables.kinds import Undecided
 from jaxkf.data.tables.naming import rows_naming
 from jaxkf.data.tables.options import ReadOptions
 from jaxkf.data.tables.roles import understand
 from jaxkf.data.tables.schema import Measure
-from jaxkf.data.tables.series import Series, read_series
+from jaxkf.data.tables.series import read_series
 from jaxkf.errors import InputError, choices
 
 

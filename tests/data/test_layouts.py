@@ -46,6 +46,11 @@ def test_measures_are_not_taken_for_places_nor_places_for_other_things():
     assert multiples(read(across("date,DE,SE,ID", 1, 2, 3))) == {"DE": 1, "SE": 2, "ID": 3}
 
 
+@pytest.mark.parametrize("places", [("Region 1", "Region 2"), ("Lower Austria", "Upper Austria")])
+def test_places_across_the_header_may_have_common_words(places):
+    assert read(across(",".join(["date", *places]), 1, 2)).locations == places
+
+
 def test_a_blank_cell_of_a_wide_table_is_zero_on_request():
     table = across("date,Ash,Oak", 1, 2)
     table.loc[3, "Oak"] = ""

@@ -77,7 +77,7 @@ class Heading:
         return len(words(self.name)) <= 4 and (any(roles) or self.place is not None)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1 << 16)
 def heading(name: str) -> Heading:
     """Judge a name."""
     subjects = (subject for subject, said in known.SUBJECTS.items() if mentions(name, said))
@@ -90,6 +90,8 @@ def heading(name: str) -> Heading:
     population = general and mentions(name, known.POPULATION)
     counts = subject is not None and words(name)[-1] != "n"  # Brazil's age is NU_IDADE_N.
     accumulation = _accumulation(name, measures or subject is not None)
+    # "cases_upper" is a bound, but Upper Austria is not.
+    bound = subject is not None and mentions(name, known.BOUND)
     age_band = re.search(r"\d\s*(-|–|_|to|\+)\s*\d*$|[<>]\s*\d", name)
     return Heading(
         name=name,
@@ -97,7 +99,7 @@ def heading(name: str) -> Heading:
         unit=unit,
         per=per,
         accumulation=accumulation,
-        derived=unit is not None or mentions(name, known.DERIVED),
+        derived=unit is not None or mentions(name, known.DERIVED) or bound,
         time=None if population or accumulation in ("running", "total") else _time(name, measures),
         place=_place(name) if general else None,
         code=mentions(name, known.CODE),

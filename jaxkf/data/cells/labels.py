@@ -42,8 +42,9 @@ def sample(cells: pd.Series, size: int = 40) -> list[object]:
     """A few of a column's distinct cells that are not blank, from top to bottom."""
     # A prime step, so as not to fall in with a table's own rhythm.
     step = next(prime for prime in (1009, 101, 11, 1) if prime == 1 or len(cells) > 1000 * prime)
-    for part in (cells.iloc[::step], cells):
-        found = [cell for cell in part.dropna().unique() if cell != ""]
+    for part in (cells.iloc[::step], cells) if step > 1 else (cells,):
+        distinct = part.unique()
+        found = [cell for cell in distinct[pd.notna(distinct)] if cell != ""]
         if found:
             break
     return found[:: max(1, len(found) // size)]

@@ -90,7 +90,8 @@ SUBJECTS = {
     "passages consultations consultas detections specimens notifications patients ili ari sari "
     "ilitotal",
 }
-DERIVED = "ratio avg average smoothed biweekly variazione est low lower up upper min max ci"
+DERIVED = "ratio avg average smoothed biweekly variazione"
+BOUND = "est low lower up upper min max ci"
 PERCENT = "percent* pct* perc prozent* pourcent* porcent* porcient* procent*"
 SHARE = (
     "prop proportion* proporcion proporcao proporzione share fraction *anteil positivity "
@@ -111,7 +112,7 @@ NEW = (
 )
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1 << 16)
 def words(name: str) -> tuple[str, ...]:
     """The lower-case, unaccented words of a name such as "Province_State" or "dateRep"."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)

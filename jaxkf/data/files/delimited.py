@@ -20,6 +20,7 @@ from jaxkf.errors import InputError
 
 MOST_COLUMNS = 40_000
 _LARGE_BYTES = 10_000_000
+_CELLS_JUDGED = 200
 _CHUNK_ROWS = 250_000
 _SEPARATORS = "\t;|,"
 _NUMBER = re.compile(r"[-+−(]?[\d.,' \xa0\u202f]*\d(e[-+]?\d+)?[)%-]?", re.IGNORECASE)
@@ -67,7 +68,7 @@ def split_text(content: bytes, notes: list[str]) -> pd.DataFrame:
 
 def find_header(rows: list[list[str]]) -> int:
     """Which of a table's first rows names its columns."""
-    filled = [[cell.strip() for cell in row if cell.strip()] for row in rows]
+    filled = [[cell.strip() for cell in row if cell.strip()][:_CELLS_JUDGED] for row in rows]
     first = next((index for index, cells in enumerate(filled) if cells), 0)
     if first:
         return first + find_header(rows[first:])

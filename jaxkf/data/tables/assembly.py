@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from jaxkf.data.panel import Panel
 from jaxkf.data.running import differences, previous, running_totals
+from jaxkf.data.tables.editions import Edition, Series
 from jaxkf.data.tables.history import Layers
-from jaxkf.data.tables.series import Edition, Series
 from jaxkf.data.vintages import Vintages
 
 

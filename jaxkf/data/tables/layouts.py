@@ -96,7 +96,7 @@ def unstack_places(
     """The long form of a table with a column for each place, or each place and measure."""
     if options.location_column or (options.value and match_column(options.value, table.names)):
         return None
-    rest = [name for name in table.names if name not in (*timing.keys, *numbers)]
+    rest = _except(table.names, *timing.keys, *numbers)
     if 2 * sum(map(_is_code, numbers)) > len(numbers):
         # SE is Sweden here, and not a week.
         numbers = [n for n in table.names if n in numbers or (n in rest and _is_code(n))]
@@ -152,6 +152,11 @@ def _melt(
     return Table(pd.DataFrame(long).set_axis(table.cells.index[rows]))
 
 
+def _except(names: list[str], *unwanted: str) -> list[str]:
+    left_out = set(unwanted)
+    return [name for name in names if name not in left_out]
+
+
 def _filled(table: Table, name: str) -> Table:
     """Without the cells that are blank because their time has not come."""
     return table.take(~_blank(table.cells[name]))
@@ -200,7 +205,7 @@ def _is_code(name: str) -> bool:
 
 def _is_measure(name: str) -> bool:
     title = heading(name)
-    return title.measures or (title.derived and len(words(name)) > 1)
+    return title.measures or title.derived
 
 
 def _places_and_measures(names: list[str], value: str | None) -> dict[tuple[str, str], str] | None:
@@ -239,6 +244,6 @@ def _split(name: str, place_first: bool, value: str | None) -> tuple[str, str] |
         spelled = all(part.measures or part.accumulation for part in parts)
         fits = (value and match_column(value, [measure])) or (spelled and heading(measure).measures)
         title = heading(place)
-        if fits and words(place) and not (_is_measure(place) or title.derived):
+        if fits and words(place) and not _is_measure(place):
             return None if title.accumulation and not is_total(place) else (place, measure)
     return None

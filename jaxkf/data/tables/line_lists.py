@@ -23,7 +23,7 @@ def is_line_list(table: Table, numbers: list[str], options: ReadOptions) -> bool
         or options.kind not in (None, "count")
     ):
         return options.line_list
-    table = Table(table.cells.head(_ROWS_JUDGED))
+    table = table.head(_ROWS_JUDGED)
     identifier = find_identifier(table)
     numbers = [name for name in numbers if name != identifier]
     counted = [name for name in numbers if heading(name).measures and not _is_flag(table, name)]
@@ -37,7 +37,7 @@ def is_line_list(table: Table, numbers: list[str], options: ReadOptions) -> bool
     dated = dated_columns(table)
     dates = dated or [name for name in table.names if heading(name).time]
     people = [name for name in table.names if heading(name).person]
-    places = [name for name in table.names if heading(name).place is not None]
+    places = [name for name in table.names if heading(name).place is not None][:10]
     sizes = np.bincount(table.groups([*dates[: 1 if dated else None], *places]))
     uneven = sizes.min() < sizes.max()
     if not numbers:
@@ -58,7 +58,7 @@ def is_line_list(table: Table, numbers: list[str], options: ReadOptions) -> bool
 
 def find_identifier(table: Table) -> str | None:
     """The column that gives each case its own number."""
-    table = Table(table.cells.head(_ROWS_JUDGED))
+    table = table.head(_ROWS_JUDGED)
     for name in sorted(table.names, key=lambda name: not heading(name).says(known.RECORD)):
         title = heading(name)
         numbering = title.says(known.NUMBERING) and title.says(known.RECORD)

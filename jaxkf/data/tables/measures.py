@@ -1,6 +1,7 @@
 """Which of a table's measures is wanted, and what its name says of its kind."""
 
-import numpy as np
+import re
+
 import pandas as pd
 
 from jaxkf.data.cells import words as known
@@ -23,7 +24,8 @@ def number_columns(table: Table, taken: list[str]) -> list[str]:
         title = heading(name)
         if title.descriptive and name != "ID":  # Idaho.
             return False
-        if title.place is not None and len(words(name)) == 1:
+        numbered = re.search(r"[ _]\d+$", name)  # "Region 5" is one place, not a column of them.
+        if title.place is not None and len(words(name)) == 1 and not numbered:
             return False
         if title.says(known.DELAY) and not title.measures:
             return False
@@ -108,8 +110,8 @@ class Catalogue:
         # A column of units overrides even a name such as "cases".
         titles += [heading(text) for text in context if heading(text).per or text == "%"]
         kind, evidence = _kind_by_name(titles)
-        cells = self.table.cells[column]
-        if cells.dtype.kind not in "iuf" and has_percent_signs(cells[self._rows(name)]):
+        cells = self.table.having(self.label, name).cells[column]
+        if cells.dtype.kind not in "iuf" and has_percent_signs(cells):
             kind, evidence = "percentage", "the cells have percent signs"
         said = next((title for title in titles if title.accumulation), None)
         # "Total admissions" and "total patients" add up ages or hospitals, not dates.
@@ -124,9 +126,6 @@ class Catalogue:
             restarts=said is not None and said.says(known.RESTARTING),
             evidence=evidence,
         )
-
-    def _rows(self, name: str) -> np.ndarray | slice:
-        return np.asarray(self.table.text(self.label) == name) if self.label else slice(None)
 
     def _is_numerator(self, count: Heading, rate: Heading) -> bool:
         if count.subject == "reporters" or self.label:

@@ -1,16 +1,14 @@
 """Understand a table: make it long, and give each column its role."""
 
-import re
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from jaxkf.data.cells import words as known
-from jaxkf.data.cells.dates import looks_like_date, whole_days
+from jaxkf.data.cells.dates import whole_days
 from jaxkf.data.cells.headings import heading
-from jaxkf.data.cells.labels import age_band, is_total, match_column, tidy
-from jaxkf.data.cells.words import mentions, words
+from jaxkf.data.cells.labels import age_band, is_total, match_column
+from jaxkf.data.cells.words import mentions
 from jaxkf.data.notes import Notes
 from jaxkf.data.tables import layouts
 from jaxkf.data.tables.line_lists import find_identifier, is_line_list
@@ -18,18 +16,13 @@ from jaxkf.data.tables.locations import find_places, finer_places
 from jaxkf.data.tables.measures import Catalogue, number_columns
 from jaxkf.data.tables.options import ReadOptions
 from jaxkf.data.tables.schema import Measure, Places, Schema, Stratum, Timing
+from jaxkf.data.tables.selection import refuse_mixed_periods, rows_where, without_asides
 from jaxkf.data.tables.table import Table
 from jaxkf.data.tables.timing import dated_columns, find_timing
-from jaxkf.errors import InputError, choices
+from jaxkf.errors import InputError
 
 _SUBJECTS = {"confirmed": "cases", "active": "active", "recovered": "recovered", "dead": "dead"}
 _MANY = 100_000
-_PERIODS = {
-    "day": "day daily tag jour dia",
-    "week": "week weekly woche semaine semana hebdomadaire semanal",
-    "month": "month monthly monat mois mes mensuel mensual mensal",
-    "year": "year yearly annual jahr annee ano anual season quarter quarterly",
-}
 
 
 def understand(
@@ -40,57 +33,35 @@ def understand(
     `title` names the numbers of a wide table, which has no heading for them. With `role`, the
     measure is that compartment if the table has it.
     """
-    table = _rows_where(Table(cells), options)
+    table = rows_where(Table(cells), options)
     table, timing, line_list = _lengthen(table, options, notes)
-    taken = [*timing.keys, *timing.others, *_named_labels(table, options)]
-    numbers = number_columns(table, taken)
+    asked = _named_labels(table, options)
+    numbers = number_columns(table, [*timing.keys, *timing.others, *asked])
     numbers = [name for name in numbers if not (line_list and heading(name).place is not None)]
-    labels = [name for name in table.names if name not in (*timing.keys, *numbers)]
-    labels = [
-        name
-        for name in labels
-        if name not in timing.others or name in _named_labels(table, options)
-    ]
+    taken = {*timing.keys, *numbers, *(set(timing.others) - set(asked))}
+    labels = [name for name in table.names if name not in taken]
     if not line_list:
-        _refuse_mixed_periods(table, labels)
+        refuse_mixed_periods(table, labels)
+    dividing = table.find([options.location_column, *options.by, *options.sum_over])
+    free = [] if line_list else [name for name in labels if name not in dividing]
+    catalogue = Catalogue(table, numbers, free, options.value)
+    found = {} if line_list else {role: catalogue.for_subject(s) for role, s in _SUBJECTS.items()}
+    compartments = {role: name for role, name in found.items() if name}
 
-    value = options.value
-    asked = table.find([options.location_column, *options.by, *options.sum_over])
-    free = [] if line_list else [name for name in labels if name not in asked]
-    catalogue = Catalogue(table, numbers, free, value)
-    unnamed = numbers == ["value"] and "value" not in cells.columns and catalogue.label is None
-    if unnamed and value and not catalogue.find(value):
-        if title and heading(value).subject != heading(title).subject and not heading(value).unit:
-            raise InputError(f"By its name this file holds {title}. Leave out --value {value}.")
-        value, title = None, value
-    compartments = {
-        compartment: name
-        for compartment, subject in _SUBJECTS.items()
-        if not line_list and (name := catalogue.for_subject(subject))
-    }
-    if line_list and value is None:
+    if line_list and options.value is None:
         measure = Measure("cases", None, kind="count", accumulation="new")
         notes.guess(
             "Each row is a case, so rows are counted. If not, name the counts with --value."
         )
+    elif numbers == ["value"] and "value" not in cells.columns and catalogue.label is None:
+        measure = _unheaded_measure(catalogue, labels, options.value, title)
     else:
-        name = compartments.get(role) or catalogue.choose(value)
-        if name in timing.keys:
-            raise InputError(f"{name!r} holds the dates. Name the values with --value.")
-        context = [title] if unnamed and title else []
-        measure = catalogue.measure(name, context + _context(table, labels, catalogue.label, name))
-        others = [other for other in catalogue.names if other != name]
-        rest = (
-            f" Other choices for --value: {', '.join(others[:8])}." if others and not value else ""
-        )
-        notes.append(f"Values come from {name!r}.{rest}")
+        measure = _measure(catalogue, labels, compartments.get(role) or options.value, notes)
+    if measure.column in timing.keys:
+        raise InputError(f"{measure.column!r} holds the dates. Name the values with --value.")
 
     labels = [name for name in labels if name not in (measure.label, measure.column)]
-    own = (
-        table.take(np.asarray(table.text(measure.label) == measure.name))
-        if measure.label
-        else table
-    )
+    own = table.having(measure.label, measure.name)
     places = find_places(own, labels, timing, options, line_list)
     if places.column:
         notes.append(f"Locations come from {places.column!r}.")
@@ -100,7 +71,7 @@ def understand(
         timing=timing,
         places=places,
         strata=() if line_list else _strata(own, labels, timing, places, options),
-        measure=replace(measure, name=title) if unnamed and title else measure,
+        measure=measure,
         measures={name: catalogue.measure(name, []) for name in catalogue.names},
         compartments=compartments,
         is_outbreak=named.subject in ("cases", "active") and not named.derived,
@@ -109,6 +80,27 @@ def understand(
         about=_shared_labels(own, [*filter(None, [measure.label]), *labels]),
         identifier=find_identifier(table) if line_list else None,
     )
+
+
+def _measure(catalogue: Catalogue, labels: list[str], value: str | None, notes: Notes) -> Measure:
+    name = catalogue.choose(value)
+    others = [] if value else [other for other in catalogue.names if other != name]
+    rest = f" Other choices for --value: {', '.join(others[:8])}." if others else ""
+    notes.append(f"Values come from {name!r}.{rest}")
+    return catalogue.measure(name, _context(catalogue.table.having(catalogue.label, name), labels))
+
+
+def _unheaded_measure(
+    catalogue: Catalogue, labels: list[str], value: str | None, title: str | None
+) -> Measure:
+    """A wide table's numbers, which --value or else the file's own name may name."""
+    if value and not catalogue.find(value):
+        if title and heading(value).subject != heading(title).subject and not heading(value).unit:
+            raise InputError(f"By its name this file holds {title}. Leave out --value {value}.")
+        value, title = None, value
+    context = [*filter(None, [title]), *_context(catalogue.table, labels)]
+    measure = catalogue.measure(catalogue.choose(value), context)
+    return replace(measure, name=title or measure.name)
 
 
 def _lengthen(table: Table, options: ReadOptions, notes: Notes) -> tuple[Table, Timing, bool]:
@@ -122,7 +114,7 @@ def _lengthen(table: Table, options: ReadOptions, notes: Notes) -> tuple[Table, 
     line_list = is_line_list(table, numbers, options)
     timing = find_timing(table, options, line_list)
     notes.append(f"Dates come from {' and '.join(map(repr, timing.columns))}.")
-    table = _without_asides(table, timing, line_list, notes)
+    table = without_asides(table, timing, line_list, notes)
     if line_list:
         return table, timing, True
     if not timing.report and (delayed := layouts.unstack_delays(table, timing, notes)):
@@ -152,65 +144,8 @@ def _named_labels(table: Table, options: ReadOptions) -> list[str]:
     return [found for name in named if name and (found := match_column(name, table.names))]
 
 
-def _rows_where(table: Table, options: ReadOptions) -> Table:
-    for name, wanted in options.where.items():
-        (column,) = table.find([name])
-        text, entries = tidy(wanted), list(table.text(column).categories)
-        alike = [e for e in entries if e.casefold().removesuffix(" 00:00:00") == text.casefold()]
-        rows = np.isin(table.text(column), [text] if text in entries else alike)
-        if not rows.any():
-            offer = choices(text, table.entries(column))
-            raise InputError(f"No row has {text!r} in column {column!r}. {offer}")
-        table = table.take(rows)
-    return table
-
-
-def _without_asides(table: Table, timing: Timing, line_list: bool, notes: Notes) -> Table:
-    """Drop units, repeated headers, totals and footnotes, but keep counts that lack a date."""
-    column = timing.columns[0]
-    codes, distinct = pd.factorize(table.cells[column], use_na_sentinel=False)
-    doubtful = [not re.match(r"\s*\d", str(c)) and not looks_like_date(c) for c in distinct]
-    undated = np.flatnonzero(np.array(doubtful)[codes])
-    if len(undated) > 0.5 * len(table) and not line_list:
-        return table
-    # In a long list of cases, only the first and last undated rows can be anything else.
-    undated = np.unique(np.r_[undated[:500], undated[-500:]])
-    aside = np.zeros(len(table), dtype=bool)
-    for row, cells in zip(undated, table.cells.iloc[undated].to_numpy(), strict=True):
-        texts = [text for cell in cells if pd.notna(cell) and (text := tidy(cell))]
-        has_number = any(re.fullmatch(r"[-+<]?[\d.,' ]*\d%?", text) for text in texts)
-        date = tidy(cells[table.names.index(column)])
-        no_date = date.casefold() in ("", "na", "n/a", "nan", "nat", "none", "null")
-        is_case = line_list and len(texts) > 1 - (len(table.names) < 3)
-        is_case &= (no_date or mentions(date, known.UNKNOWN)) and not _is_units(texts, int(row))
-        summary = any(map(layouts.is_summary, texts)) and not mentions(date, known.UNKNOWN)
-        aside[row] = summary or not (is_case or has_number)
-    if aside.any():
-        notes.append(layouts.skipped(table.cells.index[aside]))
-    return table.take(~aside)
-
-
-def _is_units(texts: list[str], row: int) -> bool:
-    return row == 0 and not any(re.search(r"\d", text) for text in texts)
-
-
-def _refuse_mixed_periods(table: Table, labels: list[str]) -> None:
-    for name in labels:
-        if table.numeric(name) or not 1 < table.distinct(name) < 8:
-            continue
-        entries = [entry for entry in table.entries(name) if len(words(entry)) <= 2]
-        periods = {p: e for e in entries for p, said in _PERIODS.items() if mentions(e, said)}
-        if len(periods) > 1 and not any(heading(entry).measures for entry in entries):
-            usual = periods.get("week") or next(iter(periods.values()))
-            raise InputError(
-                f"Column {name!r} mixes periods: {', '.join(entries)}. Keep one with "
-                f"--where '{name}={usual}'."
-            )
-
-
-def _context(table: Table, labels: list[str], label: str | None, name: str) -> list[str]:
+def _context(rows: Table, labels: list[str]) -> list[str]:
     """What columns such as "target" and "unit" say of every row of a measure."""
-    rows = table.take(np.asarray(table.text(label) == name)) if label else table
     telling = [n for n in labels if mentions(n, f"{known.MEASURE_LABEL} {known.UNIT} type")]
     return [entry for n in telling if rows.distinct(n) == 1 for entry in rows.entries(n)]
 

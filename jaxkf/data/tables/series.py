@@ -1,102 +1,26 @@
-"""One measure's rows to its values by location, period and release."""
+"""One measure's rows to its series, with everything about them settled."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxkf.data.cells.numbers import parse_numbers
 from jaxkf.data.notes import Notes
-from jaxkf.data.running import carry_forward, find_restarts, without_restarts
+from jaxkf.data.running import find_restarts
 from jaxkf.data.tables.calendar import check_size
 from jaxkf.data.tables.dating import DatedRows, date_rows
-from jaxkf.data.tables.history import History, Layers, Listed
-from jaxkf.data.tables.kinds import absent_means_zero, are_additions, is_cumulative, settle_kind
+from jaxkf.data.tables.editions import Series
+from jaxkf.data.tables.kinds import absent_means_zero, is_cumulative, settle_kind
 from jaxkf.data.tables.naming import name_rows
 from jaxkf.data.tables.options import ReadOptions
+from jaxkf.data.tables.releases import read_history, release_days
 from jaxkf.data.tables.schema import Measure, Schema
 from jaxkf.data.tables.strata import Parts, choose_parts, split_rows
-from jaxkf.data.tables.table import Codes, Table
+from jaxkf.data.tables.table import Table
 from jaxkf.errors import InputError
-
-
-class Edition(NamedTuple):
-    """A measure as known at one release. Running totals are not yet differenced."""
-
-    locations: tuple[str, ...]
-    dates: pd.DatetimeIndex
-    layers: Layers
-
-
-@dataclass(frozen=True)
-class Series:
-    """A measure with everything about it settled, from which any release can be built.
-
-    Attributes:
-        names: The locations, in alphabetical order.
-        places: Each location's name without its stratum.
-        releases: The release dates, or None if the table has none.
-        first_periods: The first of `dates` that each release vouches for.
-        last_periods: The last of `dates` that each release covers.
-        members: The series of `history` that make up the locations, in their order.
-        starts: Where each location's members start.
-        additions: Whether later reports added to earlier ones.
-        cumulative: Whether the values are running totals or other levels.
-        restarts: The periods at which running totals start again from 0.
-        zero_filled: Whether a date without a row counts 0.
-    """
-
-    measure: Measure
-    names: tuple[str, ...]
-    places: tuple[str, ...]
-    dates: pd.DatetimeIndex
-    period_days: int
-    date_format: str
-    history: History
-    releases: pd.DatetimeIndex | None
-    first_periods: Int[np.ndarray, " release"]
-    last_periods: Int[np.ndarray, " release"]
-    members: Int[np.ndarray, " member"]
-    starts: Int[np.ndarray, " location"]
-    population: Float[np.ndarray, " location"] | None
-    additions: bool
-    cumulative: bool = False
-    restarts: tuple[int, ...] = ()
-    zero_filled: bool = False
-
-    def at(self, day: pd.Timestamp | None = None) -> Edition:
-        """The release that was the newest on `day`, or the newest of all."""
-        release = len(self.last_periods) - 1
-        if day is not None and self.releases is not None:
-            release = int(self.releases.searchsorted(day, side="right")) - 1
-        if release < 0:
-            return Edition((), self.dates[:0], np.empty((1, 0, 0)))
-        layers, listed = self.summed(release)
-        if self.zero_filled:
-            layers = np.where(listed, layers, 0.0)
-        everywhere = self.zero_filled and (self.additions or self.releases is None)
-        present = listed.any(axis=1) | everywhere
-        first = 0 if everywhere else listed.any(axis=0).argmax()
-        periods = slice(first, self.last_periods[release] + 1)
-        names = tuple(np.array(self.names, dtype=object)[present])
-        return Edition(names, self.dates[periods], layers[:, present, periods])
-
-    def summed(self, release: int) -> tuple[Layers, Listed]:
-        """The sum of each location's parts. A part's total holds until its next report."""
-        layers, listed = self.history.at(release)
-        layers, listed = (
-            without_restarts(layers[:, self.members], self.restarts),
-            listed[self.members],
-        )
-        if len(self.starts) == len(self.members):
-            return layers, listed
-        reported = np.logical_or.reduceat(np.isfinite(layers), self.starts, axis=1)
-        parts = np.nan_to_num(carry_forward(layers) if self.cumulative else layers)
-        sums = np.where(reported, np.add.reduceat(parts, self.starts, axis=1), np.nan)
-        return sums, np.logical_or.reduceat(listed, self.starts, axis=0)
 
 
 def read_series(
@@ -108,8 +32,7 @@ def read_series(
     otherwise: bool | None = None,
 ) -> Series:
     """Read a measure. `otherwise` says whether it is cumulative if its values leave that open."""
-    if measure.label:
-        table = table.take(np.asarray(table.text(measure.label) == measure.name))
+    table = table.having(measure.label, measure.name)
     rows = date_rows(table, schema, measure, options, notes)
     named = name_rows(rows.table, schema.places, rows.period, schema.line_list, notes)
     numbers = _numbers(rows.table, measure, options, notes)
@@ -117,26 +40,12 @@ def read_series(
     if schema.line_list:
         _check_cases(rows.table, schema, measure, notes)
 
-    days, release = _releases(rows)
+    days, release = release_days(rows)
     parts = split_rows(rows, rows.period * len(days) + release, named, schema)
     check_size(len(parts.location), len(rows.dates))
-
-    def history_of(days: np.ndarray, release: Codes) -> History:
-        shape = (len(parts.location), len(rows.dates), len(days))
-        return History.of(shape, parts.series, rows.period, release, numbers)
-
-    additions = schema.line_list
-    if not additions or rows.reported is None:
-        history = history_of(days, release)
-        additions = additions or _are_additions(history, rows, schema, measure, options, notes)
-    if additions and rows.reported is not None:
-        days, release = _every_release(rows, numbers[0], schema.line_list)
-        history = history_of(days, release).accumulated()
-    elif rows.reported is not None:
-        history = history.with_whole_releases() if schema.timing.snapshots else history
-        if history.carries_forward:
-            notes.append("Releases hold only some of the rows, so earlier values carry forward.")
-
+    days, history, additions = read_history(
+        rows, parts.series, numbers, schema, measure, options, notes
+    )
     values = history.at(len(days) - 1)[0][0]
     members = np.flatnonzero(choose_parts(parts, values, named, measure, notes))
     members = members[np.argsort(parts.location[members], kind="stable")]
@@ -195,59 +104,6 @@ def _check_cases(table: Table, schema: Schema, measure: Measure, notes: Notes) -
 def _in_blocks(cells: pd.Series) -> Iterator[object]:
     for start in range(0, len(cells), 100_000):
         yield from cells.iloc[start : start + 100_000].tolist()
-
-
-def _releases(rows: DatedRows) -> tuple[np.ndarray, Codes]:
-    """The days on which rows were published, and each row's place among them."""
-    if rows.reported is None:
-        return np.zeros(1), np.zeros(len(rows.period), dtype=np.int64)
-    release, days = pd.factorize(rows.reported.astype(np.int64), sort=True)
-    return days.astype("datetime64[D]"), release
-
-
-def _every_release(
-    rows: DatedRows, values: np.ndarray, line_list: bool
-) -> tuple[np.ndarray, Codes]:
-    """As `_releases` for additions, with the days or weeks on which nothing was added."""
-    days, release = _releases(rows)
-    # Zeros may fill the corner of a triangle that is still to come.
-    newest_period = days[release[rows.period == rows.period.max()]].min()
-    last = max(newest_period, days[release[np.nan_to_num(values) != 0]].max(initial=days[0]))
-    last = last if last < days[-1] else max(rows.last_report, last) if line_list else last
-    steps = np.diff(days).astype(int)
-    if rows.calendar.period_days < 28 and steps.size:
-        weekly = rows.calendar.period_days == 7 or len(days) > 3
-        step = 7 if weekly and (steps % 7 == 0).all() else 1
-        every = np.arange(days[0], last + 1, step)
-    else:
-        every = days[days <= last]
-    return every, np.minimum(np.searchsorted(every, days), len(every) - 1)[release]
-
-
-def _are_additions(
-    history: History,
-    rows: DatedRows,
-    schema: Schema,
-    measure: Measure,
-    options: ReadOptions,
-    notes: Notes,
-) -> bool:
-    if rows.reported is None:
-        if options.reports:
-            raise InputError("Found no report dates or delays. Name them with --report-column.")
-        return False
-    if measure.kind != "count":
-        if options.reports == "additions":
-            raise InputError(f"{measure.name!r} is a {measure.kind}, so reports cannot add to it.")
-        return False
-    if options.reports:
-        return options.reports == "additions"
-    additions = are_additions(history, schema.timing.snapshots, measure.name)
-    if additions:
-        notes.guess("A date's reports were added up. If each is its total, use --reports totals.")
-    elif not schema.timing.snapshots:
-        notes.guess("Each report is its date's total so far. If not, use --reports additions.")
-    return additions
 
 
 def _with_accumulation(

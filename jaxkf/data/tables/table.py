@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxkf.data.cells.labels import find_column, label_text
+from jaxkf.data.cells.labels import find_column, label_text, sample
 from jaxkf.data.cells.numbers import holds_numbers
 
 Codes = Int[np.ndarray, " row"]
@@ -20,6 +20,7 @@ class Table:
         self.cells, self.names = cells, list(cells.columns)
         self._texts: dict[str, pd.Categorical] = {}
         self._codes: dict[str, Codes] = {}
+        self._samples: dict[str, list[object]] = {}
         self._numeric: dict[str, bool] = {}
 
     def __len__(self) -> int:
@@ -29,6 +30,13 @@ class Table:
         """The rows where a mask is true."""
         return self if rows.all() else type(self)(self.cells[rows])
 
+    def having(self, column: str | None, entry: str) -> Self:
+        """The rows with this entry, or all of them if there is no column."""
+        return self.take(np.asarray(self.text(column) == entry)) if column else self
+
+    def head(self, rows: int) -> Self:
+        return self if len(self) <= rows else type(self)(self.cells.head(rows))
+
     def find(self, names: Iterable[str | None]) -> list[str]:
         """The columns that the user named."""
         return [find_column(name, self.names) for name in names if name is not None]
@@ -37,6 +45,12 @@ class Table:
         if name not in self._numeric:
             self._numeric[name] = holds_numbers(self.cells[name])
         return self._numeric[name]
+
+    def sample(self, name: str) -> list[object]:
+        """A few of a column's distinct cells that are not blank."""
+        if name not in self._samples:
+            self._samples[name] = sample(self.cells[name], 20)
+        return self._samples[name]
 
     def text(self, name: str) -> pd.Categorical:
         if name not in self._texts:

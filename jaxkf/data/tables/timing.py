@@ -8,7 +8,7 @@ import numpy as np
 from jaxkf.data.cells import words as known
 from jaxkf.data.cells.dates import looks_like_date, month_number, parse_dates
 from jaxkf.data.cells.headings import heading
-from jaxkf.data.cells.labels import match_column, sample
+from jaxkf.data.cells.labels import match_column
 from jaxkf.data.cells.words import mentions, words
 from jaxkf.data.notes import Notes
 from jaxkf.data.tables.options import ReadOptions
@@ -191,7 +191,7 @@ def _finest(table: Table, names: list[str]) -> list[str]:
 
 def _is_calendar(table: Table, name: str) -> bool:
     time = heading(name).time
-    if time == "month" and any(month_number(str(cell)) for cell in sample(table.cells[name])):
+    if time == "month" and any(month_number(str(cell)) for cell in table.sample(name)):
         return True
     return time is not None and _mostly(table, name, r".*\d.*")
 
@@ -219,6 +219,6 @@ def _is_measure(table: Table, name: str) -> bool:
 
 def _mostly(table: Table, name: str, pattern: str | None) -> bool:
     """Whether most of a column matches `pattern`, or without one, looks like dates."""
-    found = sample(table.cells[name], 20)
+    found = table.sample(name)
     hits = (looks_like_date(c) if pattern is None else re.fullmatch(pattern, str(c)) for c in found)
     return sum(map(bool, hits)) > 0.6 * len(found)
