@@ -18,13 +18,14 @@ def tolerance(like: Array) -> float:
 
 
 def settle(
-    propose: Callable[[Vector], tuple[Vector, Vector]], start: Vector
+    propose: Callable[[Vector], tuple[Vector, Vector]], start: Vector, close: float
 ) -> tuple[Vector, Float[Array, ""], Vector]:
     """Add proposed moves to `start` until they vanish, with Aitken's relaxation.
 
     Args:
         propose: Gives the move from a point, and the scale against which each entry is small.
         start: The first point.
+        close: The search ends once no scaled entry of a move is larger.
 
     Returns:
         The last point, the largest scaled entry of the last move, and the last scale.
@@ -40,7 +41,7 @@ def settle(
         return count + 1, point + factor * move, move, factor, abs(move / scale).max(), scale
 
     def unsettled(carry: tuple) -> Array:
-        return (carry[0] < _MOST_STEPS) & (carry[4] > tolerance(start))
+        return (carry[0] < _MOST_STEPS) & (carry[4] > close)
 
     one, zeros = jnp.ones((), start.dtype), jnp.zeros_like(start)
     _, point, _, _, left, scale = jax.lax.while_loop(
@@ -60,7 +61,7 @@ def differentiable(
     def iterate(apply: Callable[[Vector], Vector], target: Vector, unit: Vector) -> Vector:
         size = abs(target / unit).max()
         unit = unit * jnp.where(size > 0, size, 1)
-        return settle(lambda guess: (apply(guess) - target, unit), -target)[0]
+        return settle(lambda guess: (apply(guess) - target, unit), -target, tolerance(target))[0]
 
     def solve(jacobian: Callable[[Vector], Vector], target: Vector) -> Vector:
         if newton:

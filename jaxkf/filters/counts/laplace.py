@@ -55,23 +55,15 @@ class Laplace(NamedTuple):
     ok: Bool[Array, ""]
 
 
-def laplace(model: Regime, readings: Readings, start: Path | None = None) -> Laplace:
-    """Laplace's approximation for a checked model, searching from `start` if there is one."""
-    fixed = jax.lax.stop_gradient((model, readings))
-    point, unravel = ravel_pytree(_start(*fixed) if start is None else start)
-    rounding = 8 * jnp.finfo(point.dtype).eps / tolerance(point)
-
-    def propose(point: Array) -> tuple[Array, Array]:
-        expansion = expand(*fixed, unravel(point), searching=True)
-        move = _departures(expansion)
-        move = move._replace(signals=fixed[1].restrain(move.signals))
-        scale = ravel_pytree(_deviations(expansion))[0] + rounding * abs(point)
-        return ravel_pytree(move)[0], jnp.where(scale > 0, scale, 1)
+def laplace(model: Regime, readings: Readings) -> Laplace:
+    """Laplace's approximation for a checked model."""
+    fixed, close = jax.lax.stop_gradient((model, readings)), tolerance(readings.lower)
+    mode, left, scale = find_mode(*fixed, _start(*fixed), close)
+    point, unravel = ravel_pytree(mode)
 
     def move(point: Array) -> Array:
         return ravel_pytree(_departures(expand(model, readings, unravel(point), True)))[0]
 
-    point, left, scale = settle(propose, jax.lax.stop_gradient(point))
     newton = isinstance(model, LinearModel) and readings.newton_is_exact
     path = unravel(differentiable(move, point, scale, newton))
     expansion = expand(model, readings, path)
@@ -80,8 +72,30 @@ def laplace(model: Regime, readings: Readings, start: Path | None = None) -> Lap
     precise = resolved(path.signals, expansion.predicted_variance, expansion.curvature)
     sound = _sound(part(expansion.filtered, slice(model.initial.mean.size)))
     # Rounding can keep a long search just above its tolerance, which harms nothing.
-    ok = jnp.isfinite(total) & (left < 20 * tolerance(point)) & precise & sound
+    ok = jnp.isfinite(total) & (left < 20 * close) & precise & sound
     return Laplace(path, expansion, total, ok)
+
+
+def find_mode(
+    model: Regime, readings: Readings, start: Path, close: float
+) -> tuple[Path, Float[Array, ""], Array]:
+    """Smooth again and again until nothing moves by `close` standard deviations.
+
+    Returns:
+        The path, its largest last move in standard deviations, and those deviations.
+    """
+    point, unravel = ravel_pytree(start)
+    rounding = 8 * jnp.finfo(point.dtype).eps / close
+
+    def propose(point: Array) -> tuple[Array, Array]:
+        expansion = expand(model, readings, unravel(point), searching=True)
+        move = _departures(expansion)
+        move = move._replace(signals=readings.restrain(move.signals))
+        scale = ravel_pytree(_deviations(expansion))[0] + rounding * abs(point)
+        return ravel_pytree(move)[0], jnp.where(scale > 0, scale, 1)
+
+    point, left, scale = settle(propose, point, close)
+    return unravel(point), left, scale
 
 
 def expand(model: Regime, readings: Readings, path: Path, searching: bool = False) -> Expansion:
