@@ -1,0 +1,143 @@
+"""R's error and coverage on simulated epidemics, beside EpiEstim's. It needs R with EpiEstim.
+
+python benchmarks/rt.py [accuracy] [reporting] [wuhan] [speed] [--epidemics N] [--seed N]
+"""
+
+import argparse
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from rt_simulations import GENERATION_TIME, SCENARIOS, SHAPES, by_day, report, simulate
+
+import jaxkf
+
+# EpiEstim takes the first count for the first case, so it is not scored until that is forgotten.
+FIRST_SCORED = 21
+DELAY, WEEKDAYS = (6.0, 3.0), [1.3, 1.2, 1.1, 1.1, 1.0, 0.7, 0.6]
+COVID = (4.7, 2.9)
+
+EPIESTIM = """
+suppressMessages(library(EpiEstim))
+counts <- as.matrix(read.table("counts.txt")); generation <- scan("generation.txt", quiet = TRUE)
+for (row in seq_len(nrow(counts))) {
+  config <- make_config(list(si_distr = generation))
+  fit <- suppressWarnings(suppressMessages(
+    estimate_R(unname(counts[row, ]), method = "non_parametric_si", config = config)))$R
+  write.table(fit[c("Mean(R)", "Quantile.0.025(R)", "Quantile.0.975(R)")], "r.txt",
+              append = TRUE, row.names = FALSE, col.names = FALSE)
+}
+"""
+
+
+def epiestim(counts):
+    """Its mean and interval, [3, epidemic, day], by the last day of its usual weekly window."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(Path(folder, "counts.txt"), counts, "%d")
+        np.savetxt(Path(folder, "generation.txt"), by_day(*GENERATION_TIME))
+        subprocess.run(["Rscript", "-e", EPIESTIM], cwd=folder, check=True, capture_output=True)
+        found = np.loadtxt(Path(folder, "r.txt")).T.reshape(3, len(counts), -1)
+    return np.pad(found, ((0, 0), (0, 0), (7, 0)), constant_values=np.nan)
+
+
+def estimate(counts, period_days=1, **settings):
+    """Our mean and interval, [3, epidemic, period], in hindsight and as known then."""
+    dates = pd.date_range("2024-01-06", periods=counts.shape[1], freq=f"{period_days}D")
+    panel = jaxkf.Panel(tuple(map(str, range(len(counts)))), dates, counts, period_days)
+    states = jaxkf.rt(panel, GENERATION_TIME, **settings).fit.tracking.states
+    return np.array(states["reproduction_number"]), np.array(states["real_time_r"])
+
+
+def scores(label, band, truth, first=FIRST_SCORED):
+    mean, lower, upper, truth = (part[:, first:] for part in (*band, truth))
+    inside = (lower <= truth) & (truth <= upper)
+    return {f"{label} error": abs(mean - truth).mean(axis=1), f"{label} cover": inside.mean(axis=1)}
+
+
+def show(table, *groupings):
+    for columns in groupings:
+        means = table.groupby(columns or (lambda _: "all"), sort=False).mean(numeric_only=True)
+        if "EpiEstim error" in means:
+            means["ratio"] = means["our error"] / means["EpiEstim error"]
+        print(means.round(3).to_string(), end="\n\n", flush=True)
+
+
+def accuracy(epidemics, random):
+    table = pd.DataFrame(np.repeat(SCENARIOS, epidemics, axis=0), columns=["R", "cases", "noise"])
+    truth, counts = np.array([simulate(*row, random) for row in table.to_numpy()]).swapaxes(0, 1)
+    (hindsight, known), theirs = estimate(counts), epiestim(counts)
+    centred = np.pad(theirs[..., 3:], ((0, 0), (0, 0), (0, 3)), "edge")
+    table = table.assign(
+        **scores("our", hindsight, truth),
+        **scores("real-time", known, truth),
+        **scores("EpiEstim", theirs, truth),
+        **scores("centred", centred, truth),
+    )
+    show(table, ["R", "cases", "noise"], ["R", "noise"], ["noise"], [])
+
+
+def reporting(epidemics, random):
+    """Hundreds of infections a day, seen through what real reporting does to them."""
+    shapes = np.repeat(SHAPES, epidemics)
+    runs = [simulate(shape, "hundreds", "Poisson", random) for shape in shapes]
+    truth, infections = np.array(runs).swapaxes(0, 1)
+
+    def reports(delay, weekdays):
+        return np.array([report(each, delay, weekdays, 50, random) for each in infections])
+
+    patterned, late = reports([1.0], WEEKDAYS), reports(by_day(*DELAY, first=0), WEEKDAYS)
+    gaps = np.where(random.random(patterned.shape) < 0.2, np.nan, patterned)
+    weeks, weekly_truth = (each[:, :119].reshape(len(shapes), -1, 7) for each in (patterned, truth))
+    found = {
+        "weekday pattern": scores("our", estimate(patterned)[0], truth),
+        "a fifth missing": scores("our", estimate(gaps)[0], truth),
+        "weekly": scores("our", estimate(weeks.sum(axis=2), 7)[0], weekly_truth.mean(axis=2), 3),
+        "delay, given": scores("our", estimate(late, delay=DELAY)[0], truth),
+        "delay, ignored": scores("our", estimate(late)[0], truth),
+    }
+    tables = [pd.DataFrame({"data": name, "R": shapes, **part}) for name, part in found.items()]
+    show(pd.concat(tables), ["data", "R"], ["data"])
+
+
+def wuhan(*_):
+    from data_folder import DATA
+
+    panel = jaxkf.read(DATA / "wuhan" / "wuhan-hdu-gbk.csv", population=6.2e6)
+    states = jaxkf.fit(panel, "seird").states.set_index("date")
+    ours = jaxkf.rt(panel, COVID).to_frame().set_index("date")
+    table = ours[["mean", "lower", "upper", "real_time_mean"]].assign(
+        seird=states.loc[states["state"] == "reproduction_number", "mean"]
+    )
+    print(table.iloc[::7].round(2).to_string())
+    for column in ("mean", "real_time_mean", "seird"):
+        early = table[column].iloc[:50]
+        print(f"{column}: last above 1 in the first 50 days on {early.index[early > 1][-1]:%F}")
+
+
+def speed(*_):
+    from data_folder import DATA
+
+    panel = jaxkf.read(DATA / "nyt" / "us-states.csv", value="cases")
+    for run in ("with compiling", "once compiled"):
+        wall, cpu = time.perf_counter(), time.process_time()
+        statuses = jaxkf.rt(panel, COVID).fit.fits["status"].value_counts().to_dict()
+        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+        print(f"{panel}, {run}: {wall:.1f} s, {cpu:.1f} CPU s, {statuses}", flush=True)
+
+
+def main():
+    parts = {part.__name__: part for part in (accuracy, reporting, wuhan, speed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    parser.add_argument("--epidemics", type=int, default=20, help="for each scenario")
+    parser.add_argument("--seed", type=int, default=1)
+    arguments = parser.parse_args()
+    for name in arguments.parts:
+        parts[name](arguments.epidemics, np.random.default_rng(arguments.seed))
+
+
+if __name__ == "__main__":
+    main()
