@@ -36,7 +36,22 @@ def add_model_options(command: argparse.ArgumentParser, several: bool) -> argpar
         metavar="OPTIONS",
         help='data options for the --signal before it, in quotes: "--value visits"',
     )
+    add_lag_options(group)
     return group
+
+
+def add_lag_options(group: argparse._ActionsContainer) -> None:
+    """Add the renewal model's --generation-time and --delay."""
+    group.add_argument(
+        "--generation-time",
+        metavar="MEAN,SD",
+        help="days between infections, such as 4.7,2.9; or a probability for each day from day 1",
+    )
+    group.add_argument(
+        "--delay",
+        metavar="MEAN,SD",
+        help="days from infection to report; or a probability for each day from day 0",
+    )
 
 
 class _AddSignal(argparse.Action):

@@ -18,7 +18,7 @@ def chosen_models(names: Sequence[str], arguments: argparse.Namespace) -> list[M
     """Each named model, with the preset and those of the settings that it has."""
     models = [as_model(name, arguments.preset) for name in names]
     changes: list[dict[str, Any]] = [{} for _ in models]
-    for setting in [*arguments.set, *["clean=false"] * arguments.no_clean]:
+    for setting in given_settings(arguments):
         name, equals, text = setting.partition("=")
         name = name.strip().replace("-", "_")
         if not equals:
@@ -34,6 +34,13 @@ def chosen_models(names: Sequence[str], arguments: argparse.Namespace) -> list[M
                     expected = kind.__name__ if isinstance(kind, type) else kind
                     raise InputError(f"{name} takes {expected}, not {text!r}.") from None
     return [dataclasses.replace(m, **change) for m, change in zip(models, changes, strict=True)]
+
+
+def given_settings(arguments: argparse.Namespace) -> list[str]:
+    """Each --set, and the options that stand for one, as NAME=VALUE."""
+    lags = {"generation_time": arguments.generation_time, "delay": arguments.delay}
+    short = [f"{name}={text}" for name, text in lags.items() if text is not None]
+    return [*arguments.set, *short, *["clean=false"] * arguments.no_clean]
 
 
 def _types(model: Model) -> dict[str, Any]:

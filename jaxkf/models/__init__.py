@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from jaxkf.models.golden import Golden as Golden
     from jaxkf.models.mixed_effects import MixedEffects as MixedEffects
     from jaxkf.models.pooled import Pooled as Pooled
+    from jaxkf.models.renewal import Renewal as Renewal
     from jaxkf.models.seird import Seird as Seird
     from jaxkf.models.seird import seird_least_squares as seird_least_squares
     from jaxkf.models.sir_grid import SirGrid as SirGrid

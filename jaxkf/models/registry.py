@@ -18,6 +18,7 @@ MODELS = {
     "seird": ("seird", "Seird"),
     "mixed-effects": ("mixed_effects", "MixedEffects"),
     "pooled": ("pooled", "Pooled"),
+    "renewal": ("renewal", "Renewal"),
     "baseline": ("baseline", "Baseline"),
 }
 

@@ -35,6 +35,7 @@ _PLAIN_FIELDS: dict[str, Callable[[Any], Any]] = {
     "read_options": dict,
     # Version 1 has none of these, and its data are counts, as their defaults say.
     "kind": str,
+    "about": str,
     "per": lambda people: people and float(people),
     "guesses": lambda notes: tuple(map(str, notes)),
 }

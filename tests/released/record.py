@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jaxkf
 from jaxkf.cli.arguments import parser
-from jaxkf.models import seird, sir_grid
+from jaxkf.models import Renewal, seird, sir_grid
 from jaxkf.models.registry import MODELS
 
 PACKAGES = (jaxkf, jaxkf.filters, jaxkf.components, jaxkf.learning, jaxkf.models, seird, sir_grid)
@@ -61,7 +61,9 @@ if __name__ == "__main__":
     folder = Path(__file__).with_name(jaxkf.__version__)
     folder.mkdir()
     write(folder / "surface.json", surface())
-    fits = {name: jaxkf.fit(jaxkf.simulate(locations=4, days=126), name) for name in MODELS}
+    models = {name: name for name in MODELS} | {"renewal": Renewal(generation_time=(4.7, 2.9))}
+    data = jaxkf.simulate(locations=4, days=126)
+    fits = {name: jaxkf.fit(data, model) for name, model in models.items()}
     for name, fit in fits.items():
         fit.save(folder / f"{name}.jaxkf")
     write(folder / "results.json", {name: results(fit) for name, fit in fits.items()})
