@@ -11,6 +11,7 @@ It passes when none of these gains. The promise, g' H^-1 g / 2, is the same in a
 search, the check spends one evaluation a step, so each member of a batch goes at its own pace.
 """
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -194,12 +195,17 @@ class Peak(eqx.Module):
         # Towards an edge the slope fades exponentially, and for a logarithm that may be either way.
         logarithm = (groups & (np.array(self.kinds) == _LOG)[None, :]).any(axis=1)
         way = jnp.where(logarithm & (jnp.sign(slopes) * curvatures < 0), -1, 1)
-        depths = stored(idle * way * jnp.minimum(jnp.log1p(1 / effects), room))
+        # Far out on a logit scale, rounding hides the slope, and only going back can tell.
+        hidden = ~logarithm & (room > -2 * math.log(margins.nudge))
+        depths = jnp.clip(jnp.log1p(1 / effects), hidden * (room + math.log(_IDLE)), room)
+        depths = stored(idle * way * depths)
 
         step, promise, saddle = _newton(check, best.gradient, idle, margins)
         step /= jnp.maximum(jnp.abs(step * self.constrained).max() / _REACH, 1)
 
-        wanted = jnp.concatenate([np.ones(count, bool), idle & (curvatures <= 0), np.ones(1, bool)])
+        wanted = jnp.concatenate(
+            [np.ones(count, bool), idle & (hidden | (curvatures <= 0)), np.ones(1, bool)]
+        )
         stage = jnp.argmax(wanted & (np.arange(2 * count + 1) > check.stage)).astype(jnp.int32)
         lengths = jnp.stack([magnitudes * margins.nudge, depths])[:, :, None]
         lines = jnp.concatenate([*(lengths * directions[None]), step[None]])

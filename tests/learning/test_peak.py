@@ -99,7 +99,8 @@ def test_probabilities_and_bounded_numbers_leave_the_edges_they_start_on():
     chances = grid(*[[1e-12, 1]] * 3)
     starts = Simplex(chances / chances.sum(axis=1)[:, None]), Bounded(chances[:, :2].round(), 0, 1)
     counts = np.array([20.0, 30, 50])
-    best = from_each(likelihood, starts, counts)
+    with jax.enable_x64(False):  # Where rounding hides the most.
+        best = from_each(likelihood, starts, counts)
     assert set(best.status) == {"ok"}
     np.testing.assert_allclose(best.log_likelihood, counts @ np.log(counts / 100) - 2, atol=1e-3)
 
