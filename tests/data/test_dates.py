@@ -97,6 +97,8 @@ def test_one_column_has_one_format():
         (pd.DataFrame([["a", 4, 1, 3]], columns=["region", 202052, 202053, 202101]), "2021-01-09"),
         (series([52, 53, 1], "MMWR week", year=[2014, 2014, 2015]), "2015-01-10"),
         (series(["2020-W52", "2020-W53", "2021-W01"], "week"), "2021-01-10"),
+        (series(["52/2020", "53/2020", "KW 1/2021"], "KW"), "2021-01-10"),
+        (series(pd.period_range("2020-12-20", periods=3, freq="W-SAT").astype(str)), "2021-01-09"),
         (series(["2020-52", "2020-53", "2021-01"], "year_week"), "2021-01-10"),
         (series(["2020-12-20", "2020-12-27", "2021-01-03"], "week_start"), "2021-01-09"),
         (series(pd.period_range("2020-12-20", periods=3, freq="W-SAT")), "2021-01-09"),

@@ -63,6 +63,11 @@ def test_the_rise_of_a_season_is_asked_about(name):
         read(column(name, RISE))
 
 
+def test_a_name_does_not_outweigh_values_that_keep_falling():
+    with pytest.raises(InputError, match="falls at 47%"):
+        read(column("cumulative_7_days", WAVE))
+
+
 def test_a_long_rise_is_a_running_total_and_that_is_a_guess():
     panel = read(column("cases", WAVE.cumsum()))
     assert_array_equal(panel.values, [WAVE])

@@ -99,6 +99,13 @@ def test_a_line_lists_flaws_are_said():
     assert "Left out 3 row(s)" in panel.guesses[1] and "1 row(s) repeat" in panel.guesses[2]
 
 
+def test_counts_beside_identifiers_or_under_ages_are_no_line_list():
+    table = pd.DataFrame({"record_id": range(20), "date": WEEKS, "deaths": WAVE})
+    assert_array_equal(read(table).values, [WAVE])
+    ages = pd.DataFrame({"date": WEEKS, "age_0_4": WAVE, "AGE 65": 2 * WAVE})
+    assert_array_equal(read(ages).values, [2 * WAVE, WAVE])
+
+
 def test_batches_of_cases_are_added_only_on_request():
     table = cases()[["onset_date", "county"]].assign(cases=1 + np.arange(300) % 2)
     with pytest.raises(InputError, match="--line-list"):
@@ -132,6 +139,9 @@ TRIANGLES = {
     ),
     "totals so far": text_table(
         "reference_date,report_date,confirm", [(w, w + d * WEEK, t) for w, d, _, t in REPORTS]
+    ),
+    "totals called cumulative": text_table(
+        "date,report_date,cum_count", [(w, w + d * WEEK, t) for w, d, _, t in REPORTS]
     ),
     "unknown language": text_table(
         "päivä,ilmoitettu,tapaukset", [(w, w + d * WEEK, a) for w, d, a, _ in REPORTS]

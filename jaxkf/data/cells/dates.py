@@ -41,6 +41,10 @@ _MONTH_ENDINGS = re.compile(
     "|ust(us)?|sto|t?i?emb(er|re|ro)|[ou]b(er|re|ro)"
 )
 _TIME = re.compile(r"(?:t|,?\s+)\d{1,2}:\d\d.*$|(?<=\d{8})t\d{4,6}z?$")
+_SPAN = re.compile(
+    r"^\d{4}-\d\d-\d\d ?(/|-|–|to) ?(?=\d{4}-\d\d-\d\d$)"
+)  # As pandas writes a week.
+_WEEK_FIRST = re.compile(r"^(?:[a-z]{1,4} ?)?(\d\d?)[-/. ](\d{4})$")
 _WEEK = re.compile(r"([12]\d{3})[-_/ ]?(?:[a-z]{1,4}[- ]?)?(\d\d?)")
 _NO_DATE = re.compile(r"\D*|[-/. 0]*|[-/. 9]{8,}|(1900|9999)-?(01-?01|12-?31)|0?1/0?1/1900|-9+")
 
@@ -61,6 +65,8 @@ def parse_dates(cells: pd.Series, date_format: str | None, notes: Notes) -> Date
         raise _not_a_date(cells, 0)
     if date_format and "%" in date_format and not isinstance(distinct[0], dt.date):
         texts = [str(cell).strip() for cell in distinct]
+    elif heading(str(cells.name)).time == "week" or (date_format or "").endswith("-weeks"):
+        texts = [_WEEK_FIRST.sub(r"\2-\1", text) for text in texts]
     # Timestamps of one day share their text.
     shared, unique = pd.factorize(np.array(texts, dtype=object)[dated])
     texts = list(unique)
@@ -136,6 +142,7 @@ def _plain(cell: object) -> str:
     if isinstance(cell, pd.Period):
         cell = cell.end_time
     text = unicodedata.normalize("NFKC", str(cell)).strip().casefold()
+    text = _SPAN.sub("", text)
     # R puts an X before a column name that starts with a digit.
     return re.sub(r"^x(?=\d)|(?<=^\d{5})\.\d+$|(?<=\d{6})\.0$", "", _TIME.sub("", text))
 

@@ -14,6 +14,7 @@ Time = Literal["date", "week", "month", "year", "season"]
 
 COUNTRY, STATE, ANY_PLACE = 1, 3, len(known.PLACES) - 1
 _SUBJECT_BY_NAME = {"totale positivi": "active", "totale attualmente positivi": "active"}
+_AGE_BAND = re.compile(r"\d ?[-–_+] ?\d*\D{0,6}$|(?i:ages?)[ _<>]+\d")  # "age_0_4" holds counts.
 _PER = (
     (r"100[ ,._']?000|100 ?k|100 ?mil\b|10万|inc100|(?<![a-z])100m\b", 1e5),
     (r"million|millon|milhao|1[ ,._']?000[ ,._']?000", 1e6),
@@ -68,6 +69,7 @@ class Heading:
         """Whether numbers under it describe their row instead of measuring something."""
         own = set(words(self.name))
         plain = bool(own) and own <= set(known.DESCRIPTIVE.split())
+        plain &= not _AGE_BAND.search(self.name)
         return bool(plain or self.time or self.as_of or self.code or self.population or self.person)
 
     @property
@@ -92,7 +94,6 @@ def heading(name: str) -> Heading:
     accumulation = _accumulation(name, measures or subject is not None)
     # "cases_upper" is a bound, but Upper Austria is not.
     bound = subject is not None and mentions(name, known.BOUND)
-    age_band = re.search(r"\d\s*(-|–|_|to|\+)\s*\d*$|[<>]\s*\d", name)
     return Heading(
         name=name,
         subject=subject,
@@ -103,7 +104,10 @@ def heading(name: str) -> Heading:
         time=None if population or accumulation in ("running", "total") else _time(name, measures),
         place=_place(name) if general else None,
         code=mentions(name, known.CODE),
-        person=general and not counts and not age_band and mentions(name, known.PERSON),
+        person=general
+        and not counts
+        and not _AGE_BAND.search(name)
+        and mentions(name, known.PERSON),
         population=population,
     )
 

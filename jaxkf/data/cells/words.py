@@ -59,7 +59,10 @@ PERSON = (
 )
 STRATUM = "stratum strata subgroup variant lineage serotype *subtype origin hospital facility"
 DISEASE = "disease pathogen* virus condition erkrankung krankheit maladie enfermedad"
-RECORD = "case patient person record subject episode fall caso cas paciente fallnummer caseid"
+RECORD = (
+    "case patient person record subject episode sample specimen fall caso cas paciente fallnummer "
+    "caseid"
+)
 NUMBERING = "no nr num number numero *nummer"
 MEASURE_LABEL = (
     "target indicator* indicateur indikator indicador* metric* measure* variable signal outcome "

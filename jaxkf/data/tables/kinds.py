@@ -63,8 +63,8 @@ def is_cumulative(
     measure: Measure, values: Values, period_days: int, otherwise: bool | None = None
 ) -> tuple[bool, str]:
     """Whether counts are running totals, and the reason. `otherwise` settles a doubtful case."""
-    if measure.accumulation in ("running", "new"):
-        return measure.accumulation == "running", "the name says so"
+    if measure.accumulation == "new":
+        return False, "the name says so"
     rows, columns = np.nonzero(np.isfinite(values))
     series, same = values[rows, columns], rows[1:] == rows[:-1]
     before, step = series[:-1][same], np.diff(series)[same]
@@ -73,6 +73,14 @@ def is_cumulative(
     level = int(((step == 0) & (before > 0)).sum()) if rises >= max(2, 3 * falls) else 0
     share = falls / max(rises + falls + level, 1)
     slight = falls > 0 and np.median(step[step < 0] / np.maximum(before[step < 0], 1)) > -0.02
+    if measure.accumulation == "running":
+        # A "cumulative" count may add up the last week, or a date's reports.
+        if falls < 4 or share <= 0.3:
+            return True, "the name says so"
+        raise InputError(
+            f"By its name {measure.name!r} is a running total, but it falls at {share:.0%} of its "
+            "changes. Add --cumulative or --incident."
+        )
     if share > 0.2 and (falls > 1 or not rises):
         return False, "they fall as well as rise"
     rising = rises + level >= 5 and (share <= 0.05 or (share <= 0.2 and (falls == 1 or slight)))

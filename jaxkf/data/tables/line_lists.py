@@ -30,21 +30,21 @@ def is_line_list(table: Table, numbers: list[str], options: ReadOptions) -> bool
     # "ct_value" says something of one case, but "new_cases" counts several.
     if any(all(map(_is_counting_word, words(name))) for name in counted):
         return False
-    if identifier and heading(identifier).says(known.RECORD):
-        return True
-    if counted:
-        return False
     dated = dated_columns(table)
     dates = dated or [name for name in table.names if heading(name).time]
     people = [name for name in table.names if heading(name).person]
     places = [name for name in table.names if heading(name).place is not None][:10]
     sizes = np.bincount(table.groups([*dates[: 1 if dated else None], *places]))
     uneven = sizes.min() < sizes.max()
+    if identifier and heading(identifier).says(known.RECORD):
+        return bool(uneven or not counted)
+    if counted:
+        return False
     if not numbers:
         # A column of counts that holds text must get the blame itself.
         if any(words(name) in (("cases",), ("value",), ("count",)) for name in table.names):
             return False
-        return bool(uneven or (sizes.max() == 1 and (identifier or people or len(dated) > 1)))
+        return bool(uneven or (sizes.max() == 1 and (identifier or people)))
     labels = [name for name in table.names if name not in numbers and name != identifier]
     labels = [n for n in labels if n in dates or table.distinct(n) < len(table) or n in people]
     alike = len(table) - table.distinct(*labels) >= max(2, len(table) / 20)

@@ -117,6 +117,9 @@ def _with_accumulation(
         restarts = sorted({int(series.dates.searchsorted(day)) for day in options.restarts})
         restarts = [period for period in restarts if 0 < period < len(series.dates)]
     if options.cumulative is None and not options.restarts:
+        if series.releases is not None and series.measure.accumulation == "running":
+            # In a triangle the name may mean the total of a date's reports, so the values decide.
+            series = replace(series, measure=replace(series.measure, accumulation="total"))
         # Restarts count as falls here, or new counts that collapse each year would pass.
         cumulative, reason = is_cumulative(series.measure, values, series.period_days, otherwise)
         if not cumulative:
