@@ -1,14 +1,22 @@
-"""Forecast skill of every model, and of two other libraries, on four public benchmarks.
+"""Forecast skill of every model, and of two other libraries, on public benchmarks.
 
     python benchmarks/skill.py [MODEL ...] [--benchmark NAME] [--out FOLDER]
 
 Scores are kept in the output folder and are not computed twice, so the table can be filled a
 model at a time. `--table` only prints what is there. The `autoets` row needs statsforecast.
+
+A model may also be `auto` with options, as in `auto+held-out+signal`:
+    held-out      the priors that `learn_priors.py --held-out FOLDER` learned without the benchmark
+    unlearned     the priors from before the library is read
+    signal        with the share of emergency visits, where the benchmark has it
+    noise         with a signal of pure noise in its place
+    no-vintages   each release on its own, so that late reports are not learned
 """
 
 import argparse
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,17 +26,28 @@ from scipy import stats
 
 import jaxkf
 from jaxkf.data.cleaning import clean
+from jaxkf.models.auto import Auto
+from jaxkf.models.auto.parameters import Priors
 from jaxkf.models.base import QUANTILE_LEVELS
 from jaxkf.models.registry import MODELS
 
 WEEKS = 4
 TASK = ["location", "origin", "horizon"]
-# name: (the folder of its tasks, its data, what is counted)
+# name: (the folder of its tasks, its data, what is counted, its held-out priors, its column)
 BENCHMARKS = {
-    "flu": ("flusight", "flusight/vintages.csv.gz", None),
-    "cases": ("nyt-weekly-cases", "nyt/us-states.csv", "cases"),
-    "deaths": ("nyt-weekly-deaths", "nyt/us-states.csv", "deaths"),
+    "flu": ("flusight", "flusight/vintages.csv.gz", None, "flu", "Flu"),
+    "admissions": (
+        "covid-hub",
+        "covid-hub/vintages.csv.gz",
+        None,
+        "admissions",
+        "COVID admissions",
+    ),
+    "europe": ("respicast", "respicast/vintages.csv.gz", None, "europe", "Europe ILI"),
+    "cases": ("nyt-weekly-cases", "nyt/us-states.csv", "cases", "nyt", "COVID cases"),
+    "deaths": ("nyt-weekly-deaths", "nyt/us-states.csv", "deaths", "nyt", "COVID deaths"),
 }
+OPTIONS = {"held-out", "unlearned", "signal", "noise", "no-vintages"}
 
 
 def structural_peer(series):
@@ -71,11 +90,42 @@ def peer_quantiles(peer, panel, tasks):
     return np.array([rows[task] for task in tasks.index])
 
 
-def model_quantiles(model, panel, tasks):
-    """The quantiles that `jaxkf backtest` gives with the model's default settings."""
+def variant(options, priors, out):
+    """`auto` with other priors than it ships with, or blind to earlier releases."""
+    if "unlearned" in options:
+        Priors.at_start().write(out / "unlearned.csv")
+        priors = "unlearned"
+
+    class Variant(Auto):
+        if options & {"held-out", "unlearned"}:
+            _priors_file = out / f"{priors}.csv"
+
+        def learn(self, panel, previous=None):
+            blind = "no-vintages" in options
+            return super().learn(replace(panel, vintages={}) if blind else panel, previous)
+
+    return Variant()
+
+
+def signal_for(options, folder):
+    """The share of emergency visits, or noise of its shape, or None."""
+    if not options & {"signal", "noise"}:
+        return None
+    visits = jaxkf.read(DATA / folder / "visits.csv.gz")
+    noise = np.random.default_rng(0).lognormal(-4, 0.3, visits.values.shape)
+    return replace(visits, values=noise) if "noise" in options else visits
+
+
+def model_quantiles(model, panel, tasks, signal):
+    """The quantiles that `jaxkf backtest` gives."""
     origins = tasks.index.unique("origin")
     result = jaxkf.backtest(
-        panel, model, weekly=panel.period_days == 1, start=origins.min(), end=origins.max()
+        panel,
+        {"model": model},
+        weekly=panel.period_days == 1,
+        start=origins.min(),
+        end=origins.max(),
+        signals=signal,
     )
     for warning in result.warnings:
         print(warning)
@@ -86,38 +136,50 @@ def model_quantiles(model, panel, tasks):
     )
     if min(rows.min(), columns.min()) < 0:
         raise SystemExit(f"The backtest of {model} left out some of the benchmark's tasks.")
-    return result.quantiles[model][rows, columns, horizon - 1]
+    return result.quantiles["model"][rows, columns, horizon - 1]
 
 
-def score(quantiles, tasks):
-    """Relative WIS and coverage by season. The WIS is twice the mean pinball loss."""
+def score(quantiles, tasks, by_season):
+    """Relative WIS, also of log(1 + count) where the pack has the baseline's, and calibration."""
     if not np.isfinite(quantiles).all():
         raise SystemExit("Some forecasts are missing, so the score would not be comparable.")
-    errors = tasks["observed"].to_numpy()[:, None] - quantiles
+
+    def wis(errors):
+        return 2 * np.maximum(QUANTILE_LEVELS * errors, (QUANTILE_LEVELS - 1) * errors).mean(axis=1)
+
+    observed = tasks["observed"].to_numpy()[:, None]
+    errors = observed - quantiles
     scored = tasks.assign(
-        wis=2 * np.maximum(QUANTILE_LEVELS * errors, (QUANTILE_LEVELS - 1) * errors).mean(axis=1),
+        season=tasks["season"] if by_season else "all",
+        wis=wis(errors),
+        log_wis=wis(np.log1p(observed.clip(0)) - np.log1p(quantiles)),
         coverage_50=(errors[:, 6] >= 0) & (errors[:, 16] <= 0),
         coverage_95=(errors[:, 1] >= 0) & (errors[:, 21] <= 0),
+        above=(np.sign(errors[:, 11]) + 1) / 2,
     )
     means = scored.groupby("season").mean()
     means["relative_wis"] = means["wis"] / means["baseline_wis"]
-    return means[["relative_wis", "coverage_50", "coverage_95"]].reset_index()
+    means["log"] = means["log_wis"] / means.get("baseline_log_wis", np.nan)
+    return means[["relative_wis", "log", "coverage_50", "coverage_95", "above"]].reset_index()
 
 
-def run(model, benchmark):
-    folder, file, value = BENCHMARKS[benchmark]
+def run(label, benchmark, out):
+    folder, file, value, priors, _ = BENCHMARKS[benchmark]
     tasks = pd.read_csv(
         DATA / folder / "tasks.csv", dtype={"location": str}, parse_dates=["origin"]
     )
     tasks = tasks.set_index(TASK)
-    panel = jaxkf.read(DATA / file, value=value)
+    panel, model, options = jaxkf.read(DATA / file, value=value), label, set(label.split("+")[1:])
+    if options:
+        model = variant(options, priors, out)
     start = time.process_time()
-    if model in PEERS:
-        quantiles = peer_quantiles(PEERS[model], panel, tasks)
+    if label in PEERS:
+        quantiles = peer_quantiles(PEERS[label], panel, tasks)
     else:
-        quantiles = model_quantiles(model, panel, tasks)
+        quantiles = model_quantiles(model, panel, tasks, signal_for(options, folder))
     seconds = time.process_time() - start
-    return score(quantiles, tasks).assign(model=model, benchmark=benchmark, cpu_seconds=seconds)
+    scores = score(quantiles, tasks, by_season=benchmark == "flu")
+    return scores.assign(model=label, benchmark=benchmark, cpu_seconds=seconds)
 
 
 def table(folder):
@@ -127,7 +189,8 @@ def table(folder):
         return f"{folder} holds no scores yet."
     scores = pd.concat(map(pd.read_csv, files))
     flu = scores["benchmark"] == "flu"
-    scores["column"] = np.where(flu, "Flu " + scores["season"], "COVID " + scores["benchmark"])
+    titles = [BENCHMARKS[name][-1] for name in scores["benchmark"]]
+    scores["column"] = np.where(flu, "Flu " + scores["season"], titles)
     scores["cell"] = [
         f"{row.relative_wis:.3f} ({100 * row.coverage_50:.0f}, {100 * row.coverage_95:.0f})"
         for row in scores.itertuples()
@@ -141,24 +204,29 @@ def table(folder):
 
 
 def main():
-    known = [*MODELS, *PEERS]
+    # The renewal model needs a generation time, which differs between the benchmarks.
+    known = [name for name in (*MODELS, *PEERS) if name != "renewal"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("models", nargs="*", help=f"any of {', '.join(known)}; by default all")
     parser.add_argument("--benchmark", action="append", choices=BENCHMARKS)
     parser.add_argument("--out", type=Path, default=Path("skill-results"))
     parser.add_argument("--table", action="store_true", help="run nothing; print the kept scores")
     options = parser.parse_args()
-    if unknown := set(options.models) - set(known):
+    variants = {name for name in options.models if {*name.split("+")} - OPTIONS == {"auto"}}
+    if unknown := set(options.models) - set(known) - variants:
         parser.error(f"no model is called {min(unknown)!r}; choose from {', '.join(known)}")
     options.out.mkdir(parents=True, exist_ok=True)
     for model in () if options.table else options.models or known:
         for benchmark in options.benchmark or BENCHMARKS:
             path = options.out / f"{model}.{benchmark}.scores.csv"
+            visits = DATA / BENCHMARKS[benchmark][0] / "visits.csv.gz"
+            if {"signal", "noise"} & set(model.split("+")) and not visits.exists():
+                continue
             if path.exists():
                 print(f"Keeping {path}; delete it to run again.")
                 continue
             try:
-                scores = run(model, benchmark)
+                scores = run(model, benchmark, options.out)
             except ModuleNotFoundError as error:
                 print(f"Skipping {model}, which needs {error.name}.")
                 break

@@ -1,18 +1,27 @@
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import stats
 
 import jaxkf
-from jaxkf.learning.priors import medians
-from jaxkf.models.auto.calendar import other_years
-from jaxkf.models.auto.head import PRIORS
-from jaxkf.models.auto.training import Examples, ranked_probability_score, skill
-from jaxkf.models.weekly.signals import Signals
+from jaxkf.models import Auto
+from jaxkf.models.auto.calendar import holidays
+from jaxkf.models.auto.evidence import Inputs, evidence_of
+from jaxkf.models.auto.parameters import DECLARED, FITTED, SHIPPED, read_priors, values_of
+from jaxkf.models.auto.revisions import Revisions
+from jaxkf.models.auto.training import examples_of, ranked_probability_score, sandwich, skill
+from jaxkf.models.weekly.curves import curves_of
+from jaxkf.models.weekly.weeks import Weeks
 from tests.models.waves import DATES, WEEKS, waves, weekly_panel
+
+
+def examples(inputs):
+    return examples_of(*evidence_of(inputs)[:2])
 
 
 @pytest.fixture(scope="module")
@@ -27,28 +36,93 @@ def backtest():
 
 def test_the_training_score_is_the_mean_pinball_loss_over_all_levels():
     levels, errors = (np.arange(20_000) + 0.5) / 20_000, np.array([-3, -0.2, 0, 0.7])
-    misses = errors[:, None] - stats.logistic(scale=0.5 * np.sqrt(3) / np.pi).ppf(levels)
+    misses = errors[:, None] - stats.logistic(scale=0.5 * 0.6).ppf(levels)
     pinball = 2 * np.maximum(levels * misses, (levels - 1) * misses).mean(axis=1)
     np.testing.assert_allclose(ranked_probability_score(errors, 0.5), pinball, rtol=1e-3)
 
 
-def test_the_gradient_through_the_filter_matches_finite_differences():
+def test_the_score_is_differentiable_in_the_parameters_and_the_counts():
     values = waves().values
     values[0, :20] = values[1, 50:53] = values[:, 80] = np.nan
-    examples, point = Examples.of(weekly_panel(values)), medians(PRIORS)
-    with_gradient = jax.jit(jax.value_and_grad(skill))
-    for name, slope in with_gradient(point, examples)[1].items():
-        up, down = (
-            with_gradient({**point, name: np.asarray(point[name] + step)}, examples)[0]
-            for step in (1e-8, -1e-8)
-        )
-        assert float(slope) == pytest.approx(float(up - down) / 2e-8, rel=1e-3, abs=1e-3), name
+    panel = weekly_panel(values)
+    inputs, point = Inputs.of(panel, Revisions.of(panel)), values_of({})
+
+    @jax.jit
+    @partial(jax.value_and_grad, argnums=(0, 1))
+    def score(point, days):
+        return skill(point, examples(inputs._replace(weeks=inputs.weeks._replace(days=days))))
+
+    days = inputs.weeks.days
+    by_parameter, by_count = map(np.asarray, score(point, days)[1])
+    for name, slope, step in zip(DECLARED, by_parameter, 1e-8 * np.eye(len(point)), strict=True):
+        change = float(score(point + step, days)[0]) - float(score(point - step, days)[0])
+        assert slope == pytest.approx(change / 2e-8, rel=1e-3, abs=1e-3), name
+    step = 1e-5 * np.random.default_rng(0).normal(size=days.shape)
+    change = float(score(point, days + step)[0]) - float(score(point, days - step)[0])
+    assert (by_count * step).sum() == pytest.approx(change / 2, rel=1e-3)
 
 
 def test_learning_improves_the_score_it_is_given(fit):
-    examples, score = Examples.of(fit.panel), jax.jit(skill)
+    past, score = examples(Inputs.of(fit.panel, Revisions.of(fit.panel))), jax.jit(skill)
+    prior = read_priors(SHIPPED).values(np.zeros(len(FITTED)), np)
     assert set(fit.estimates.status) == {"ok"}
-    assert score(dict(fit.estimates.shared), examples) > score(medians(PRIORS), examples) + 1
+    assert score(values_of(fit.estimates.shared), past) > score(prior, past) + 1
+
+
+def test_the_priors_file_is_what_it_would_be_written_as(tmp_path):
+    read_priors(SHIPPED).write(tmp_path / "priors.csv")
+    assert (tmp_path / "priors.csv").read_text() == SHIPPED.read_text()
+
+
+def test_the_sandwich_is_statsmodels_where_the_data_outweigh_the_prior():
+    rng = np.random.default_rng(0)
+    regressors = 1e3 * rng.normal(size=(200, 2)).cumsum(axis=0)
+    outcomes = np.convolve(rng.normal(size=203), np.ones(4), "valid")
+    peer = sm.OLS(outcomes, regressors).fit(cov_type="HAC", cov_kwds={"maxlags": 8})
+    ours = sandwich(regressors * peer.resid[:, None], regressors.T @ regressors)
+    np.testing.assert_allclose(ours, peer.cov_params(), rtol=1e-5)
+
+
+def test_standard_errors_are_the_priors_spreads_until_data_narrow_them(fit):
+    spreads = pd.Series(read_priors(SHIPPED).spread, FITTED)
+    ratios = fit.parameters.set_index("parameter")["std_error"] / spreads
+    assert (fit.parameters["std_error"] > 0).all()
+    assert ratios["effect_late_days"] == pytest.approx(1)  # Weekly data say nothing of it.
+    assert 0.1 < ratios["effect_local_growth"] < 0.6
+
+
+def test_a_warm_start_finds_the_same_forecast(backtest):
+    warm = jaxkf.backtest(waves(), Auto(warm_start=True), start=DATES[70], end=DATES[74])
+    warm, cold = warm.quantiles["auto"], backtest.quantiles["auto"][:, :5]
+    np.testing.assert_allclose(warm, cold, rtol=0.03, atol=0.5)
+    assert not np.array_equal(warm, cold)
+
+
+def test_regimes_follow_a_wave_and_date_its_turn(fit):
+    growth = np.r_[np.zeros(WEEKS - 30), np.full(15, 0.3), np.full(15, -0.3)]
+    wave = fit.apply(waves(common=0, local=0.01, shape=growth.cumsum()))
+    regimes = wave.tracking.regimes
+    assert regimes["growth"][:, -20].min() > 0.8 and regimes["decline"][:, -5].min() > 0.8
+    assert regimes["plateau"][:, 60].mean() > 0.45
+    turns = wave.switches.query("to == 'decline'")
+    assert len(turns) == 16 and turns["date"].between(DATES[-15], DATES[-11]).all()
+
+
+def test_what_moved_the_forecast_adds_up_to_its_move(fit):
+    made = fit.model.predict(fit.panel, fit.estimates, 6, 10, jax.random.key(0))
+    level = np.log1p(fit.tracking.states["trend"].mean[:, -1:])
+    assert set(made.drivers) == {"own growth", "other places", "height of the wave", "season"}
+    np.testing.assert_allclose(
+        level + sum(made.drivers.values()), np.log1p(made.quantiles[..., 11])
+    )
+
+
+def test_paths_of_a_season_peak_and_fall(fit):
+    rising = waves(common=0, local=0.01, shape=0.35 * np.maximum(np.arange(WEEKS) - WEEKS + 8, 0))
+    paths = fit.apply(rising).forecast(horizon=30).paths[-1]
+    median = np.median(paths, axis=0)
+    assert median[0] > rising.values[-1, -1] and median[-1] < median.max() / 3
+    assert np.mean(paths.argmax(axis=1) < 15) > 0.7
 
 
 def test_it_beats_the_baseline_with_calibrated_intervals(backtest):
@@ -100,11 +174,14 @@ def test_a_dip_in_the_same_week_of_earlier_years_is_foreseen():
 
 
 def test_the_calendar_of_a_week_ignores_its_own_year():
-    signals = Signals.of(waves())
-    nudged = signals._replace(common=signals.common + 0.1 * (np.arange(WEEKS) == 62))
-    before, after = (other_years(s, signals.common, 4).holiday_ahead for s in (signals, nudged))
-    np.testing.assert_allclose(after[:, 50:70], before[:, 50:70], atol=1e-12)
-    assert np.abs(after - before)[:, 110:114].max() > 0.01
+    weeks = Weeks.of(waves())
+    curves = jax.device_get(curves_of(weeks))
+    values = curves.observed.values + 0.1 * (np.arange(WEEKS) == 62)[:, None]
+    nudged = curves._replace(observed=curves.observed._replace(values=values))
+    ahead = jax.jit(lambda curves: holidays(curves, weeks.inside, 4)[0])
+    before, after = (np.asarray(ahead(each)) for each in (curves, nudged))
+    np.testing.assert_allclose(after[50:70], before[50:70], atol=1e-12)
+    assert np.abs(after - before)[110:114].max() > 0.01
 
 
 def test_a_small_location_borrows_the_growth_of_the_others():
@@ -135,9 +212,9 @@ def test_the_longest_horizon_stays_finite(fit):
     assert (forecast.quantiles[:, :, 11] < 20 * fit.panel.values.max(axis=1)[:, None]).all()
 
 
-def test_a_flu_vintage_alone_gives_the_backtests_forecast(data_dir):
+def test_the_flu_vintages_up_to_an_origin_give_the_backtests_forecast(data_dir):
     rows = pd.read_csv(data_dir / "flusight" / "vintages.csv.gz", dtype={"location": str})
     rows = rows[rows["location"] <= "19"]
     backtest = jaxkf.backtest(rows, start="2023-12-16", end="2023-12-30")
-    alone = jaxkf.forecast(rows[rows["as_of"] == "2024-01-03"].drop(columns="as_of"))
+    alone = jaxkf.forecast(rows[rows["as_of"] <= "2024-01-03"])
     np.testing.assert_array_equal(backtest.quantiles["auto"][:, -1], alone.quantiles)

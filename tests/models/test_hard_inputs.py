@@ -8,11 +8,14 @@ import pandas as pd
 import pytest
 
 import jaxkf
-from jaxkf.models.registry import MODELS, model_class
+from jaxkf.models.registry import MODELS as ALL_MODELS
+from jaxkf.models.registry import model_class
 
 DAYS = 112
 DATES = pd.date_range(end="2021-06-26", periods=DAYS)
 HUB_LEVELS = [0.01, 0.025, *(np.arange(1, 20) / 20), 0.975, 0.99]
+# The renewal model needs a generation time, and its own tests run these cases.
+MODELS = [name for name in ALL_MODELS if name != "renewal"]
 POOLING = {"auto", "pooled", "mixed-effects"}
 
 
@@ -98,7 +101,8 @@ def test_a_flat_series_stays_flat(forecast, case, per_week, within):
 
 
 def test_a_rise_after_a_constant_gives_a_bounded_forecast_above_it(forecast):
-    assert 1.5 * 49 < weekly(forecast, "sevens then a rise")[0] < 2000
+    least = 200 if forecast.fit.model.name in {"auto", "pooled"} else 100
+    assert least < weekly(forecast, "sevens then a rise")[0] < 2000
 
 
 def test_counts_that_faded_do_not_grow_back(forecast):

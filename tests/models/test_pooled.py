@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,9 +13,11 @@ from jaxkf.learning.parameters import Prior
 from jaxkf.learning.priors import medians, posterior_mode
 from jaxkf.models.weekly import dynamics
 from jaxkf.models.weekly.averages import fading_mean
+from jaxkf.models.weekly.curves import curves_of
+from jaxkf.models.weekly.days import paths_by_period
+from jaxkf.models.weekly.robust_trend import TrendState, advance
 from jaxkf.models.weekly.season import TERMS, yearly_terms
-from jaxkf.models.weekly.signals import Signals
-from jaxkf.models.weekly.weeks import days_by_week, paths_by_period, weekly_totals
+from jaxkf.models.weekly.weeks import Weeks, weekly_totals
 from tests.models.waves import DATES, WEEKS, waves, weekly_panel, yearly
 
 WEEKDAYS = np.array([0.3, 0.8, 1.3, 1.4, 1.3, 1.2, 0.7])
@@ -25,19 +28,27 @@ def daily_panel(values):
     return jaxkf.Panel(names, pd.date_range(end="2021-06-26", periods=values.shape[1]), values)
 
 
+def curves(panel):
+    return jax.device_get(curves_of(Weeks.of(panel)))
+
+
+compiled_fading_mean = jax.jit(fading_mean)
+
+
 @given(st.integers(0, 1000), st.floats(0.01, 0.9))
 def test_the_fading_mean_is_pandas_exponential_mean(seed, rate):
     rng = np.random.default_rng(seed)
     values = np.where(rng.random((20, 3)) < 0.2, np.nan, rng.normal(size=(20, 3)))
     expected, seen = pd.DataFrame(values).ewm(alpha=rate).mean().to_numpy(), np.isfinite(values)
-    np.testing.assert_allclose(fading_mean(values, rate)[seen], expected[seen], atol=1e-7)
+    ours = np.asarray(compiled_fading_mean(values, seen, rate))
+    np.testing.assert_allclose(ours[seen], expected[seen], atol=1e-7)
 
 
 def test_missing_days_count_for_their_usual_share_of_the_week():
     values = np.tile(100 * WEEKDAYS, (1, 12))
     values[0, -7] = values[0, -1] = np.nan
     values[0, -21:-14] = np.nan
-    totals = weekly_totals(days_by_week(daily_panel(values)))[:, 0]
+    totals = np.asarray(weekly_totals(Weeks.of(daily_panel(values)).days))[:, 0]
     np.testing.assert_allclose(totals[-4:], [700, np.nan, 700, 700], rtol=0.01)
 
 
@@ -57,14 +68,14 @@ def test_the_common_curve_does_not_jump_when_locations_join_or_leave():
     curve = np.sin(np.arange(40) / 5)
     values = np.exp(curve + np.array([[8.0], [12], [16]]))
     values[2, :15] = values[0, 30:] = values[:, 20] = np.nan
-    common = Signals.of(weekly_panel(values)).common
+    common = curves(weekly_panel(values)).observed.values[-40:, 0]
     np.testing.assert_allclose(common, np.where(np.arange(40) == 20, np.nan, curve), atol=1e-3)
 
 
 def test_noise_is_measured_for_each_location():
     deviations = np.repeat([0.1, 0.3], 8)
     noise = deviations[:, None] * np.random.default_rng(0).normal(size=(16, WEEKS))
-    measured = np.sqrt(Signals.of(weekly_panel(np.round(1e4 * np.exp(noise)))).noise[40:])
+    measured = np.sqrt(curves(weekly_panel(np.round(1e4 * np.exp(noise)))).observed.noise[40:, 1:])
     np.testing.assert_allclose(
         measured.mean(axis=0).reshape(2, 8).mean(axis=1), [0.1, 0.3], rtol=0.25
     )
@@ -72,7 +83,7 @@ def test_noise_is_measured_for_each_location():
 
 def test_learning_reads_a_bounded_sample_that_spans_the_sizes():
     values = np.tile(np.arange(1.0, 1001)[:, None], (1, 6))
-    locations = Signals.of(weekly_panel(values)).learning_sample()[1]
+    locations = curves(weekly_panel(values)).sample
     assert len(set(locations)) == 192 and {0, 999} <= set(locations)
 
 
@@ -85,13 +96,30 @@ def test_the_posterior_mode_is_the_conjugate_one():
     assert status == "ok" and found["mean"] == pytest.approx((4 * 1 + 8) / (4 + 2), abs=0.01)
 
 
+def test_the_future_is_the_last_state_advanced_week_by_week():
+    parameters = {**medians(dynamics.TREND_PRIORS), "local_persistence": 0.9}
+    observed = curves(waves()).observed
+    result = dynamics.filtered(medians(dynamics.TREND_PRIORS), observed)
+    mean, covariance = dynamics.future(parameters, observed, result, 5)
+    trend, state = dynamics.trends(parameters, 17, np), TrendState(*(p[-1] for p in result.states))
+    noise = observed.noise[-1] * np.r_[1, np.full(16, 0.5)]
+    for week in range(5):
+        before, state = state, advance(trend, state)
+        np.testing.assert_allclose(mean[:, week], state.level)
+        np.testing.assert_allclose(covariance[:, week, week], state.level_variance + noise)
+    carried = trend.persistence * before.level_variance + trend.damping * before.covariance
+    np.testing.assert_allclose(covariance[:, 3, 4], carried)
+
+
 def test_draws_have_the_filters_predictive_distribution():
-    parameters, observed = medians(dynamics.TREND_PRIORS), dynamics.Observed.of(Signals.of(waves()))
-    states = dynamics.filtered(parameters, observed).states
-    draws = dynamics.draw_logs(parameters, observed, states, 3, 20_000, np.random.default_rng(0))
-    centre, scale = dynamics.predictive_moments(parameters, observed, states, 3)
+    parameters, observed = medians(dynamics.TREND_PRIORS), curves(waves()).observed
+    _, covariance = dynamics.future(
+        parameters, observed, dynamics.filtered(parameters, observed), 3
+    )
+    draws = dynamics.draw_errors(covariance, 50_000, np.random.default_rng(0))
+    scale = np.sqrt((covariance[:1] + covariance[1:]).diagonal(axis1=1, axis2=2))
     levels = [0.05, 0.25, 0.5, 0.75, 0.95]
-    found = (np.quantile(draws, levels, axis=1) - centre) / scale
+    found = np.quantile(draws, levels, axis=1) / scale
     assert np.abs(found - stats.t.ppf(levels, 4)[:, None, None]).max() < 0.1
 
 

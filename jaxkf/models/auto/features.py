@@ -1,129 +1,133 @@
 """What the forecast reads besides the filter's last state, for every week of the past."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Self
+from functools import partial
+from typing import NamedTuple
 
-import numpy as np
-from jaxtyping import Float
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxkf.data.panel import Panel
-from jaxkf.learning.priors import medians
-from jaxkf.models.auto.calendar import other_years
+from jaxkf.models.auto.calendar import Ahead, Column, Season, holidays, season
+from jaxkf.models.auto.signals import Course
 from jaxkf.models.weekly.averages import fading_mean, lagged, weighted_mean
-from jaxkf.models.weekly.dynamics import TREND_PRIORS, Observed, combined, filtered
-from jaxkf.models.weekly.signals import Grid, Signals, padded
-from jaxkf.models.weekly.weeks import days_by_week
+from jaxkf.models.weekly.curves import Curves
+from jaxkf.models.weekly.dynamics import combined
+from jaxkf.models.weekly.robust_trend import FilteredTrend
+from jaxkf.models.weekly.weeks import Days, Grid, present
 
+# How fast old weeks are forgotten in a location's usual level, its recent level and its burden.
+_USUAL_FADING, _RECENT_FADING, _BURDEN_FADING = 0.01, 0.1, 0.1
 # How much real changes of growth move the log share of a week's last days, squared.
 _LATE_VARIANCE = 0.003
+# Heights beyond this count no further.
+TALLEST = 3.0
 
 
 class Features(NamedTuple):
-    """Inputs of the forecast that no learned parameter changes. All are free of units.
+    """Inputs of the forecast that no learned parameter changes. All but `level` are unit-free.
 
     Attributes:
-        local: Terms of the median for each location.
-        common: Terms of the median for all locations, by weeks ahead.
-        variances: Terms of the variance.
-        height: The square root of the level over the location's usual level.
-        level: In counts a week; 0 before a location's first observation.
+        local: By name, a number for each location.
+        holiday_ahead: The recurring sharp moves of the common curve in the weeks ahead.
+        season: The common level in other years.
     """
 
     local: dict[str, Grid]
-    common: dict[str, Float[np.ndarray, "week ahead"]]
-    variances: dict[str, Grid]
-    height: Grid
-    level: Grid
-
-    @classmethod
-    def of(cls, panel: Panel, signals: Signals, ahead: int) -> Self:
-        """The features, from a first pass of the filter at its prior parameters."""
-        observed = Observed.of(signals)
-        first_pass = filtered(medians(TREND_PRIORS), observed)
-        started = signals.history > 0
-        level = np.where(started, np.exp(combined(first_pass.states.level)), np.nan)
-        say = signals.say.mean(axis=0, keepdims=True)
-
-        def overall(values: Grid) -> Float[np.ndarray, "week 1"]:
-            return weighted_mean(np.where(started, values, np.nan), say, axis=1)[:, None]
-
-        common_level = overall(np.log(level / fading_mean(level, 0, signals.unit)[-1]))
-        # A location is compared with its past alone: its future would foretell the return to it.
-        excess = np.log(level / fading_mean(level, 0.01, signals.unit))
-        excess = np.nan_to_num(excess - overall(excess))
-        height = np.exp((common_level + excess) / 2)
-        burden = np.sqrt(fading_mean(np.where(started, height**2, 0), 0.1))
-        late_days = _late_days(panel, signals.unit)
-        deviation = np.where(started, first_pass.states.level[:, 1:], np.nan)
-        growth = np.where(signals.history > 3, first_pass.states.slope[:, 1:], 0)
-        local = {
-            "neighbours_growth": _neighbours_growth(growth, overall(height), signals),
-            "deviation": np.nan_to_num(deviation - fading_mean(deviation, 0.1)).clip(-1.5, 1.5),
-            "local_height": height - overall(height),
-            "depletion": burden - overall(burden),
-            # What all locations share here is mostly the calendar of reporting.
-            "late_days": late_days - overall(late_days) * (1 - 1 / len(panel.locations)),
-        }
-
-        calendar = other_years(signals, common_level[:, 0], ahead)
-        common = {
-            "common_height": np.tile(overall(height) - 1, ahead),
-            "holiday_behind": np.tile(calendar.holiday_behind[:, None], ahead),
-            "holiday_ahead": calendar.holiday_ahead.T,
-            "season_gap": calendar.season_gap.T,
-        }
-
-        squares = np.where(np.isfinite(observed.values), first_pass.errors**2, np.nan)
-        common_errors = fading_mean(np.minimum(squares[:, :1], 0.25), 0.25, 0.01, 1)
-        variances = {
-            "noise": signals.noise,
-            "level": combined(first_pass.states.level_variance),
-            "counting": np.nan_to_num(signals.unit / level, nan=1).clip(0, 1),
-            "local_errors": fading_mean(np.minimum(squares[:, 1:], 1), 0.2, 0.04, 1),
-            "common_errors": np.broadcast_to(common_errors, level.shape),
-            "floor": np.ones(level.shape),
-        }
-        return cls(local, common, variances, height, np.nan_to_num(level))
-
-    def take(self, weeks: slice, locations: np.ndarray | slice) -> Self:
-        """Some weeks of some locations."""
-        return self._map(lambda grid: grid[weeks][:, locations], lambda terms: terms[weeks])
-
-    def padded(self) -> Self:
-        """Padded as the filter's input is, with values that keep the forecast finite."""
-        return self._map(lambda grid: padded(grid, 1), lambda terms: padded(terms, 0, False))
-
-    def _map(self, on_grid: Callable, on_common: Callable) -> Self:
-        return type(self)(
-            {name: on_grid(grid) for name, grid in self.local.items()},
-            {name: on_common(terms) for name, terms in self.common.items()},
-            {name: on_grid(grid) for name, grid in self.variances.items()},
-            on_grid(self.height),
-            on_grid(self.level),
-        )
+    holiday_ahead: Ahead
+    season: Season
 
 
-def _neighbours_growth(growth: Grid, height: Float[np.ndarray, "week 1"], signals: Signals) -> Grid:
+@partial(jax.jit, static_argnames="ahead")
+def features_of(
+    curves: Curves,
+    first_pass: FilteredTrend,
+    late_days: Grid,
+    inside: Bool[Array, " week"],
+    unit: Array,
+    ahead: int,
+) -> tuple[Features, Course]:
+    """A series' features and course, from a first pass of the filter at fixed parameters."""
+    states, started = first_pass.states, curves.history > 0
+    log_level = jnp.where(started, combined(states.level), 0)
+    level = jnp.exp(log_level)
+    say = curves.say.sum(axis=0, keepdims=True) / inside.sum()
+
+    def overall(values: Grid) -> Column:
+        return weighted_mean(values, say * started, axis=1)
+
+    def above(usual: Grid) -> Grid:
+        return jnp.where(started, log_level - jnp.log(usual), 0)
+
+    excess = above(fading_mean(level, started, _USUAL_FADING, unit))
+    excess = jnp.where(started, excess - overall(excess), 0)
+
+    def against(mean: Grid) -> tuple[Column, Grid, Grid]:
+        """The common log level, the height and the burden of the last few months."""
+        common = overall(above(mean))
+        height = jnp.exp((common + excess) / 2)
+        burden = fading_mean(jnp.where(started, height**2, 0), inside[:, None], _BURDEN_FADING)
+        return common, height, jnp.sqrt(burden + 1e-30)
+
+    # A week is compared with its past alone: a mean that held its future would foretell the
+    # return to it. Only comparisons between years and between locations use all the weeks.
+    mean_so_far = fading_mean(level, started, 0, unit)
+    _, height, burden = against(mean_so_far)
+    common_level, final_height, final_burden = against(mean_so_far[-1:])
+    deviation = states.level[:, 1:]
+    recent = fading_mean(deviation, started, _RECENT_FADING)
+    growth = jnp.where(curves.history > 3, states.slope[:, 1:], 0)
+    seen = ~jnp.isnan(curves.observed.values)
+    squares = first_pass.errors**2
+    common_errors = fading_mean(jnp.minimum(squares[:, :1], 0.25), seen[:, :1], 0.25, 0.01, 1)
+    others = 1 - 1 / jnp.maximum(started[-1].sum(), 1)
+    holiday_ahead, holiday_behind = holidays(curves, inside, ahead)
+    local = {
+        "level": jnp.where(started, level, 0),
+        "height": height,
+        "neighbours_growth": _neighbours_growth(growth, overall(final_height), say, curves.sample),
+        "deviation": jnp.where(started, deviation - recent, 0).clip(-1.5, 1.5),
+        "local_height": height - overall(height),
+        "common_height": overall(height) - 1,
+        "depletion": final_burden - overall(final_burden),
+        # What all locations share here is mostly the calendar of reporting.
+        "late_days": late_days - overall(late_days) * others,
+        "noise": curves.observed.noise[:, 1:],
+        "level_variance": combined(states.level_variance),
+        "counting": jnp.where(started, jnp.minimum(unit / level, 1), 1),
+        "local_errors": fading_mean(jnp.minimum(squares[:, 1:], 1), seen[:, 1:], 0.2, 0.04, 1),
+        "common_errors": common_errors,
+        "holiday_behind": holiday_behind,
+        "burden": jnp.minimum(overall(burden), TALLEST) - 1,
+    }
+    local = {name: jnp.broadcast_to(grid, level.shape) for name, grid in local.items()}
+    course = Course(log_level, combined(states.slope), jnp.where(curves.history > 1, curves.say, 0))
+    return Features(local, holiday_ahead, season(curves, common_level, ahead)), course
+
+
+def _neighbours_growth(
+    growth: Grid,
+    height: Column,
+    say: Float[Array, "1 location"],
+    others: Int[Array, " chosen"],
+) -> Grid:
     """The mean local growth of the locations whose own has been most alike. It needs no map."""
+    history = growth.clip(-0.4, 0.4) * jnp.sqrt(height + 1e-30)
+    history /= jnp.sqrt((history**2).sum(axis=0, keepdims=True) + 1e-18)
     # Comparing with a bounded sample of locations keeps the cost linear.
-    others = signals.learning_sample()[1]
-    history = growth.clip(-0.4, 0.4) * np.sqrt(height)
-    history /= np.maximum(np.linalg.norm(history, axis=0), 1e-9)
-    likeness = np.maximum(history[:, others].T @ history, 0) ** 2
-    likeness[np.arange(len(others)), others] = 0
-    likeness *= signals.say.mean(axis=0)[others, None]
+    likeness = jnp.maximum(history[:, others].T @ history, 0) ** 2 * say.T[others]
+    likeness *= others[:, None] != jnp.arange(growth.shape[1])[None, :]
     # The constant keeps a location that is like no other from following the least unlike.
-    return growth[:, others] @ likeness / (likeness.sum(axis=0) + 0.3)
+    return growth[:, others] @ likeness / (likeness.sum(axis=0, keepdims=True) + 0.3)
 
 
-def _late_days(panel: Panel, unit: float) -> Grid:
+@jax.jit
+def late_days_of(days: Days, inside: Bool[Array, " week"], unit: Array) -> Grid:
     """How much more of its count than usual a week had in its last three days."""
-    days = days_by_week(panel)
-    if panel.period_days == 7:
-        return np.zeros_like(days[:, 0])
-    share = np.log((days[:, 4:].sum(axis=1) + 3 * unit) / (days.sum(axis=1) + 7 * unit))
-    change = np.nan_to_num(share - lagged(fading_mean(share, 0.4, np.log(3 / 7)))).clip(-0.4, 0.4)
+    counts, seen = present(days)
+    total, whole = counts.sum(axis=1), seen.all(axis=1)
+    share = jnp.log((counts[:, 4:].sum(axis=1) + 3 * unit) / (total + 7 * unit))
+    change = share - lagged(fading_mean(share, whole, 0.4, jnp.log(3 / 7)))
+    change = jnp.where(whole & lagged(inside)[:, None], change, 0).clip(-0.4, 0.4)
     # Where reports are erratic, the change says little.
-    erratic = np.nan_to_num(lagged(fading_mean(change**2, 0.15)))
-    counting = unit / (np.nansum(days, axis=1) + unit)
-    return change * _LATE_VARIANCE / (_LATE_VARIANCE + np.maximum(erratic, counting))
+    erratic = lagged(fading_mean(change**2, inside[:, None], 0.15))
+    return change * _LATE_VARIANCE / (_LATE_VARIANCE + jnp.maximum(erratic, unit / (total + unit)))

@@ -1,117 +1,114 @@
 """The forecast distribution of log counts, as a function of the filter's state and the features."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import stats
 
-from jaxkf.learning.parameters import Prior
-from jaxkf.models.auto.features import Features
-from jaxkf.models.weekly.dynamics import TREND_PRIORS, Observed, Parameters, combined
+from jaxkf.models.auto.features import TALLEST, Features
+from jaxkf.models.auto.parameters import INDEX, TERMS, VARIANCE_TERMS, Values, positions
+from jaxkf.models.weekly.dynamics import TREND_PRIORS, combined
 from jaxkf.models.weekly.robust_trend import TrendState
+from jaxkf.models.weekly.weeks import present
 
-# How many weeks ahead are learned. Further weeks extend the same curves.
-WEEKS_AHEAD = 4
-
-# The share of a term's weekly effect that is added again in each further week.
-_ONCE, _MOMENTUM, _DRIFT = 0.0, 0.85, 0.95
-
-# name: (prior of the effect on next week's log count, how it builds up)
-MEDIAN_TERMS = {
-    "local_growth": (Prior(0.65, 0.3), _MOMENTUM),
-    "neighbours_growth": (Prior(0.2, 0.2), _MOMENTUM),
-    "common_growth": (Prior(0.7, 0.1), _MOMENTUM),
-    "common_rise": (Prior(0.3, 0.1), _MOMENTUM),
-    "growth_at_height": (Prior(-0.15, 0.05), _MOMENTUM),
-    "late_days": (Prior(1.0, 0.4), _MOMENTUM),
-    "confirmed_error": (Prior(0.5, 0.3), _MOMENTUM),
-    "last_error": (Prior(0.3, 0.3), _ONCE),
-    "deviation": (Prior(-0.02, 0.04), _DRIFT),
-    "local_height": (Prior(-0.07, 0.05), _DRIFT),
-    "common_height": (Prior(-0.03, 0.015), _DRIFT),
-    "depletion": (Prior(-0.03, 0.05), _DRIFT),
-    "season_gap": (Prior(0.025, 0.01), _DRIFT),
-    "holiday_ahead": (Prior(0.9, 0.15), _ONCE),
-    "holiday_behind": (Prior(-0.8, 0.15), _ONCE),
-}
-# name: (prior weight in next week's variance, the power of the horizon that it grows with)
-VARIANCE_TERMS = {
-    "noise": (0.5, 0.0),
-    "level": (1.0, 0.5),
-    "counting": (0.3, 0.5),
-    "local_errors": (0.2, 1.4),
-    "common_errors": (0.35, 1.5),
-    "floor": (0.005, 1.7),
-}
-PRIORS = {
-    **TREND_PRIORS,
-    **{f"effect_{name}": prior for name, (prior, _) in MEDIAN_TERMS.items()},
-    **{f"variance_{name}": Prior(term[0], 0.7, "log") for name, term in VARIANCE_TERMS.items()},
-    "variance_growth": Prior(0.0, 0.2),
-}
-
-# Student's t. At this scale its standard deviation is 1.24 times the learned one, since the
-# errors that were learned from understate those of new weeks.
-_DEGREES_OF_FREEDOM, _SCALE = 5, 0.96
-# Errors are symmetric on this power of the counts, which shortens the upper tail.
-_POWER = 0.12
+# A fit learns from this many weeks ahead. The library alone learns the later ones, up to the last.
+NEAR, FARTHEST = 4, 30
+# The `later` effects come in over about this many weeks, and the `latest` from this week on.
+_LATER_WEEKS, _LATEST_FROM = 6, 9
+# Errors are Student's t, with this scale for each unit of spread.
+DEGREES_OF_FREEDOM, SCALE = 5, 0.96
 
 
-def centre_and_spread(
-    parameters: Parameters,
-    observed: Observed,
+class Distribution(NamedTuple):
+    """The median and spread of log counts, for each number of weeks ahead and each origin."""
+
+    centre: Float[Any, "ahead week location"]
+    spread: Float[Any, "ahead week location"]
+
+
+def filter_parameters(values: Values) -> dict[str, Any]:
+    """The filter's parameters by name."""
+    return {name: values[INDEX[name]] for name in TREND_PRIORS}
+
+
+@jax.jit
+def distribution(
+    values: Values,
+    observations: Float[Array, "week column"],
     states: TrendState,
     features: Features,
-    xp: Any,
-) -> tuple[Float[Array, "ahead week location"], Float[Array, "ahead week location"]]:
-    """The median and standard deviation of log counts, for each origin and number of weeks ahead.
-
-    `xp` is `jax.numpy` while learning, and NumPy for a forecast, which then compiles nothing.
-    """
-    ahead = np.arange(1.0, features.common["season_gap"].shape[1] + 1)
-    errors = xp.where(xp.isnan(observed.values), 0, xp.nan_to_num(observed.values) - states.level)
-    error = combined(errors)
+    ahead: Float[Array, " ahead"],
+) -> Distribution:
+    """centre = level + sum of effect(ahead) * term, and spread^2 = sum of weight(ahead) * term."""
+    observations, seen = present(observations)
+    errors = jnp.where(seen, observations - states.level, 0)
+    error, local = combined(errors), features.local
+    growth = jnp.broadcast_to(states.slope[:, :1], error.shape)
     # A surprise that builds up through the week's days is a turn, not an outlier.
-    confirmed = xp.clip(10 * features.local["late_days"] * xp.sign(error), 0, 1)
-    local = {
-        **features.local,
+    confirmed = jnp.clip(10 * local["late_days"] * jnp.sign(error), 0, 1)
+    terms = {
+        **local,
         "local_growth": states.slope[:, 1:],
-        "growth_at_height": combined(states.slope) * (xp.minimum(features.height, 3) - 1),
-        "confirmed_error": confirmed * xp.clip(error, -1, 1),
-        "last_error": xp.clip(errors[:, 1:], -0.5, 0.5),
+        "common_growth": growth,
+        "common_rise": jnp.maximum(growth, 0),
+        "growth_at_height": combined(states.slope) * (jnp.minimum(local["height"], TALLEST) - 1),
+        "confirmed_error": confirmed * error.clip(-1, 1),
+        "last_error": errors[:, 1:].clip(-0.5, 0.5),
     }
-    growth = states.slope[:, :1]
-    common = {**features.common, "common_growth": growth, "common_rise": xp.maximum(growth, 0)}
+    dated = {
+        "season_gap": features.season.gap,
+        "regular_gap": features.season.regular_gap,
+        "holiday_ahead": features.holiday_ahead,
+    }
+    effects, is_dated = _effects(values, ahead[:, None]), np.isin(list(TERMS), list(dated))
+    centre = jnp.tensordot(
+        effects[:, ~is_dated], jnp.stack([terms[n] for n in TERMS if n not in dated]), axes=1
+    )
+    calendar = jnp.stack([dated[name].T for name in TERMS if name in dated], axis=1)
+    centre += (effects[:, is_dated, None] * calendar).sum(axis=1)[:, :, None]
 
-    def effect(name: str) -> Float[Array, " ahead"]:
-        lasting = MEDIAN_TERMS[name][1]
-        return parameters[f"effect_{name}"] * ((1 - lasting**ahead) / (1 - lasting))
+    variances = {**local, "level": local["level_variance"], "floor": jnp.ones_like(error)}
+    variance = jnp.tensordot(
+        _weights(values, ahead[:, None]), jnp.stack([variances[n] for n in VARIANCE_TERMS]), axes=1
+    )
+    variance *= jnp.exp(-values[INDEX["signal_narrowing"]] * local["signal_weight"])[None]
+    return Distribution(combined(states.level)[None] + centre, jnp.sqrt(variance))
 
-    def total(weights: list, grids: Any) -> Float[Array, "ahead week location"]:
-        return xp.tensordot(xp.stack(weights, axis=1), xp.stack(list(grids)), axes=1)
 
-    shared: Any = sum(effect(name)[None, :] * terms for name, terms in common.items())
-    centre = total([effect(name) for name in local], local.values())
-    centre += combined(states.level)[None] + shared.T[:, :, None]
+def _effects(values: Values, ahead: Float[Array, "ahead 1"]) -> Float[Array, "ahead term"]:
+    """Each effect builds up geometrically, and past the near weeks gains two slow parts."""
 
-    # Past the learned weeks, variance grows no faster than a random walk's.
-    learned = np.minimum(ahead, WEEKS_AHEAD)
-    faster = learned ** parameters["variance_growth"]
-    weights = [
-        parameters[f"variance_{name}"]
-        * faster
-        * (learned**power * (ahead / learned) ** min(power, 1))
-        for name, (_, power) in VARIANCE_TERMS.items()
-    ]
-    return centre, xp.sqrt(total(weights, (features.variances[name] for name in VARIANCE_TERMS)))
+    def pick(part: str) -> Float[Array, "1 term"]:
+        names = [f"{part}_{name}" for name in TERMS]
+        declared = np.array([name in INDEX for name in names])
+        return (values[np.array([INDEX.get(name, 0) for name in names])] * declared)[None]
+
+    lasting = pick("lasting")
+    later = -jnp.expm1(-jnp.maximum(ahead - NEAR, 0) / _LATER_WEEKS)
+    latest = jnp.clip((ahead - _LATEST_FROM) / (FARTHEST - _LATEST_FROM), 0, 1)
+    built_up = (1 - lasting**ahead) / (1 - lasting)
+    return pick("effect") * built_up + pick("later") * later + pick("latest") * latest
+
+
+def _weights(values: Values, ahead: Float[Array, "ahead 1"]) -> Float[Array, "ahead term"]:
+    """Each variance grows with one power of the horizon over the near weeks, and then another."""
+    weight, power, later_power = (
+        values[positions(f"{part}_{name}" for name in VARIANCE_TERMS)][None]
+        for part in ("variance", "power", "later_power")
+    )
+    near = jnp.minimum(ahead, NEAR)
+    return (
+        weight * near ** (power + values[INDEX["variance_growth"]]) * (ahead / near) ** later_power
+    )
 
 
 def log_quantiles(
-    centre: Float[np.ndarray, "*shape"],
-    spread: Float[np.ndarray, "*shape"],
-    levels: Float[np.ndarray, " level"],
-) -> Float[np.ndarray, "*shape level"]:
-    """The quantiles of the log counts."""
-    errors = spread[..., None] * (_SCALE * stats.t.ppf(levels, _DEGREES_OF_FREEDOM))
-    return centre[..., None] + np.log(np.maximum(1 + _POWER * errors, 1e-9)) / _POWER
+    values: Values, forecast: Distribution, levels: Float[np.ndarray, " level"], xp: Any = np
+) -> Float[Any, "*shape level"]:
+    """The quantiles of the log counts. Errors are symmetric on the power `skew` of the counts."""
+    standard = SCALE * stats.t.ppf(levels, DEGREES_OF_FREEDOM)
+    errors, skew = xp.tensordot(forecast.spread, standard, axes=0), values[INDEX["skew"]]
+    return forecast.centre[..., None] + xp.log(xp.maximum(1 + skew * errors, 1e-9)) / skew

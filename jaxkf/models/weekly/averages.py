@@ -1,31 +1,45 @@
-"""Running averages along the first axis, which is time."""
+"""Running averages along the first axis, which is time. A mask says which values exist."""
 
-import numpy as np
-from jaxtyping import Float
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
 
-Series = Float[np.ndarray, "time *series"]
+Series = Float[Array, "time *series"]
+Mask = Bool[Array, "time *series"]
 
 
-def fading_mean(values: Series, rate: float, prior: float = 0.0, weight: float = 1e-9) -> Series:
-    """The mean so far, each value's weight fading by `rate` a step. NaN values are skipped.
+def running_sum(values: Array, kept: float = 1) -> Array:
+    """The sum so far, of which the share `kept` is carried to each next step."""
+
+    def step(total: Array, new: Array) -> tuple[Array, Array]:
+        total = kept * total + new
+        return total, total
+
+    return jax.lax.scan(step, jnp.zeros_like(values[0]), values)[1]
+
+
+def fading_mean(
+    values: Series, seen: Mask, rate: float, prior: ArrayLike = 0.0, weight: float = 1e-9
+) -> Series:
+    """The mean of the values seen so far, each one's weight fading by `rate` a step.
 
     `prior` counts as `weight` values that never fade.
     """
-    seen = np.isfinite(values)
-    sums = np.stack([np.where(seen, values, 0), seen], axis=1)
-    for step in range(1, len(sums)):
-        sums[step] += (1 - rate) * sums[step - 1]
+
+    seen = jnp.broadcast_to(seen, values.shape)
+    terms = jnp.stack([jnp.where(seen, values, 0), seen.astype(values.dtype)], axis=1)
+    sums = running_sum(terms, 1 - rate)
     return (sums[:, 0] + prior * weight) / (sums[:, 1] + weight)
 
 
-def lagged(values: Series, steps: int = 1) -> Series:
-    """The values `steps` earlier, NaN at the start."""
-    earlier = np.full(values.shape, np.nan)
-    earlier[steps:] = values[:-steps]
-    return earlier
+def lagged(values: Array, steps: int = 1) -> Array:
+    """The values `steps` earlier, and 0 at the start."""
+    widths = [(steps, -steps, 0)] + [(0, 0, 0)] * (values.ndim - 1)
+    return jax.lax.pad(values, jnp.zeros((), values.dtype), widths)
 
 
 def weighted_mean(values: Series, weights: Series, axis: int) -> Series:
-    """The weighted mean of the values that are not NaN, or 0 if there are none."""
-    weights = np.where(np.isfinite(values), weights, 0)
-    return (weights * np.nan_to_num(values)).sum(axis) / np.maximum(weights.sum(axis), 1e-300)
+    """The weighted mean along an axis, which is kept. It is 0 where nothing has weight."""
+    total = weights.sum(axis, keepdims=True)
+    return (weights * values).sum(axis, keepdims=True) / jnp.where(total > 0, total, 1)

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxkf.data.panel import Panel
 from jaxkf.models.base import QUANTILE_LEVELS, Prediction
-from jaxkf.models.weekly.weeks import paths_by_period
+from jaxkf.models.weekly.days import paths_by_period
 
 
 def prediction(

@@ -42,11 +42,11 @@ class Trend(NamedTuple):
 class TrendState(NamedTuple):
     """The mean and covariance of level and slope."""
 
-    level: Float[Array, "*time series"]
-    slope: Float[Array, "*time series"]
-    level_variance: Float[Array, "*time series"]
-    covariance: Float[Array, "*time series"]
-    slope_variance: Float[Array, "*time series"]
+    level: Float[Any, "*time series"]
+    slope: Float[Any, "*time series"]
+    level_variance: Float[Any, "*time series"]
+    covariance: Float[Any, "*time series"]
+    slope_variance: Float[Any, "*time series"]
 
 
 class FilteredTrend(NamedTuple):

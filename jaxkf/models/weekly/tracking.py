@@ -1,55 +1,65 @@
-"""The filtered trend and growth, on a panel's own dates."""
+"""The filtered trend, growth and regime, on a panel's own dates."""
 
 from collections.abc import Callable
+from functools import partial
 
+import jax
 import numpy as np
 from jaxtyping import Float
-from scipy import stats
+from scipy import special, stats
 
 from jaxkf.data.panel import Panel
 from jaxkf.models.base import Band, Tracking
+from jaxkf.models.weekly.curves import Curves, curves_of
 from jaxkf.models.weekly.dynamics import TAIL, combined
 from jaxkf.models.weekly.robust_trend import FilteredTrend, TrendState
-from jaxkf.models.weekly.signals import Signals
+from jaxkf.models.weekly.weeks import Weeks
 
 _Z = stats.norm.ppf(0.975)
+# A plateau grows by less than this factor in a week, and shrinks by less than its inverse.
+_PLATEAU = 1.1
 
 
-def track_weeks(panel: Panel, run: Callable[[Panel, Signals], FilteredTrend]) -> Tracking:
+def track_weeks(panel: Panel, run: Callable[[Panel, Curves], FilteredTrend]) -> Tracking:
     """Track with a weekly filter. Daily data are filtered once for each weekday a week can end on.
 
     The likelihood and residuals are those of the weeks that end on the last date's weekday.
     """
     periods, length = 7 // panel.period_days, len(panel.dates)
-    trend, growth = np.full((2, 3, *panel.values.shape), np.nan)
+    trend, growth, regimes = np.full((3, 3, *panel.values.shape), np.nan)
     residuals = np.full(panel.values.shape, np.nan)
     for end in range(length, max(length - periods, 0), -1):
         part = Panel(panel.locations, panel.dates[:end], panel.values[:, :end], panel.period_days)
-        signals = Signals.of(part)
-        result = run(part, signals)
-        dates = slice((end - 1) % periods, end, periods)
-        trend[:, :, dates], growth[:, :, dates] = _bands(signals, result.states, periods)
+        weeks = Weeks.of(part)
+        curves = jax.device_get(curves_of(weeks))
+        result = jax.tree.map(partial(weeks.trim, extra=1), run(part, curves))
+        history, dates = weeks.trim(curves.history), slice((end - 1) % periods, end, periods)
+        states = TrendState(*(np.where(history > 0, combined(s), np.nan).T for s in result.states))
+        trend[:, :, dates], growth[:, :, dates], regimes[:, :, dates] = _describe(weeks, states)
         if end == length:
             scale = np.sqrt(combined(result.variances))
-            scored = np.isfinite(signals.logs) & (signals.history > 1)
+            scored = (weeks.trim(curves.say) > 0) & (history > 1)
             errors = np.where(scored, combined(result.errors) / scale, np.nan)
             residuals[:, dates] = errors.T
             log_likelihood = np.nansum(stats.t.logpdf(errors, TAIL) - np.log(scale), axis=0)
-    states = {"trend": Band(*trend), "weekly growth": Band(*growth)}
-    return Tracking(log_likelihood, states, residuals=residuals)
+    bands = {"trend": Band(*trend), "weekly growth": Band(*growth)}
+    chances = dict(zip(("growth", "plateau", "decline"), regimes, strict=True))
+    return Tracking(log_likelihood, bands, chances, residuals)
 
 
-def _bands(
-    signals: Signals, states: TrendState, periods: int
-) -> Float[np.ndarray, "2 3 location week"]:
-    """Counts per period and their relative growth in a week, each with its interval."""
-    level, slope, level_variance, covariance, slope_variance = (
-        np.where(signals.history > 0, combined(part), np.nan).T for part in states
-    )
+def _describe(weeks: Weeks, states: TrendState) -> Float[np.ndarray, "3 3 location week"]:
+    """Counts per period and their growth in a week, with intervals, and each regime's chance."""
+    level, slope, level_variance, covariance, slope_variance = map(np.asarray, states)
+    periods = weeks.days.shape[1]
     # A week's total describes its middle day, which is this many weeks before its last.
     lead = (periods - 1) / 14
     level = level + lead * slope
     level_variance = level_variance + 2 * lead * covariance + lead**2 * slope_variance
     sides = np.array([0, -_Z, _Z])[:, None, None]
-    trend = signals.totals_of(level + sides * np.sqrt(level_variance)) / periods
-    return np.stack([trend, np.expm1(slope + sides * np.sqrt(slope_variance))])
+    trend = weeks.totals_of(level + sides * np.sqrt(level_variance)) / periods
+    deviation = np.sqrt(slope_variance)
+    rising, falling = (
+        special.ndtr((side * slope - np.log(_PLATEAU)) / deviation) for side in (1, -1)
+    )
+    regimes = np.stack([rising, np.maximum(1 - rising - falling, 0), falling])
+    return np.stack([trend, np.expm1(slope + sides * deviation), regimes])
