@@ -258,18 +258,6 @@ def vintages_of(panel: Panel) -> Vintages[Panel]:
     )
 
 
-def vintage_values(panel: Panel) -> Float[np.ndarray, "release location time"]:
-    """Every vintage's values on the panel's own locations and dates, NaN where it had none."""
-    stacked = np.full((len(panel.vintages), *panel.values.shape), np.nan)
-    locations = pd.Index(panel.locations)
-    for known, vintage in zip(stacked, panel.vintages.values(), strict=True):
-        rows = locations.get_indexer(pd.Index(vintage.locations))
-        columns = panel.dates.get_indexer(vintage.dates)
-        shared = vintage.values[np.ix_(rows >= 0, columns >= 0)]
-        known[np.ix_(rows[rows >= 0], columns[columns >= 0])] = shared
-    return stacked
-
-
 def _select_present(wanted: tuple[str, ...], vintage: Panel) -> Panel:
     present = set(vintage.locations)
     return vintage.select(name for name in wanted if name in present)

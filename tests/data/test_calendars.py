@@ -69,6 +69,11 @@ def test_months_beside_years_or_across_the_header():
         assert list(panel.dates) == list(MONTHS) and multiples(panel) == {"all": 1}
 
 
+def test_a_column_of_years_needs_no_known_name():
+    table = waves("Vecka,Antal", (1,), dates=WEEKS.strftime("%V")).assign(År=WEEKS.strftime("%G"))
+    assert list(read(table).dates) == list(WEEKS + DAY)
+
+
 def test_months_among_weeks_are_refused():
     months = [(day, "month", 500) for day in pd.date_range("2024-10-31", periods=4, freq="ME")]
     header = "date,period,new_cases"

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from jaxkf.data.files import delimited
-from jaxkf.data.panel import vintage_values, vintages_of
+from jaxkf.data.panel import vintages_of
 from jaxkf.data.reader import read
 from jaxkf.data.tables import roles
 from jaxkf.errors import InputError
@@ -39,6 +39,11 @@ def cases(seed=0, size=300):
             "sex": rng.choice(["f", "m"], size),
         }
     )
+
+
+def vintage_values(panel):
+    tables = (pd.DataFrame(v.values, columns=v.dates) for v in panel.vintages.values())
+    return np.stack([table.reindex(columns=panel.dates) for table in tables])
 
 
 def counted(table, panel, date="onset_date"):

@@ -124,7 +124,13 @@ def _unit(
     is_rate = mentions(name, known.RATE)
     if mentions(name, known.SHARE) or (is_rate and mentions(name, "positive pos")):
         return "share"
-    if is_rate:
+    per_other = re.search(
+        r"\bper (?!day|week|month|year|date|epi|state|region|county|age)\w", " ".join(words(name))
+    )
+    # A mean of cases still adds up, and a bare "index" numbers rows.
+    counted = mentions(name, f"{known.SUBJECTS['cases']} {known.SUBJECTS['dead']} admissions")
+    level = mentions(name, known.LEVEL) and not counted and words(name) != ("index",)
+    if is_rate or per_other or level:
         return "rate"
     return "incidence" if mentions(name, "*incidence") else None
 

@@ -104,6 +104,11 @@ RATE = (
     "rate rates *ionrate *cerate *tyrate *inzidenz incidencia incidenza incidentie tasa taxa "
     "taux tasso tx capita 率"
 )
+# Like rates, these do not add up over places.
+LEVEL = (
+    "occupancy coverage mean median index score ratio concentration* konzentration* copies "
+    "viruslast auslastung cobertura couverture ocupacion occupation mittelwert moyenne promedio"
+)
 RUNNING = (
     "cumul* cum acum* accum* kumul* cumsum ytd narastajaco 累计 累計 누적 yeartodate seasontodate"
 )

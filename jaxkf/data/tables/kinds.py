@@ -109,7 +109,8 @@ def are_additions(history: History, snapshots: bool, name: str) -> bool:
     """Whether each report adds to the earlier ones of its date, rather than replacing them."""
     falls, last = history.decline()
     if snapshots:
-        return falls >= 0.25 and last <= 0.7
+        # A release may rescale all before it, so more proof is needed.
+        return (falls >= 0.25 and last <= 0.3) or (falls >= 0.8 and len(history.since) > 3)
     if last >= 0.9 and falls <= 0.05:
         return False
     if last <= 0.6 or falls >= 0.15:

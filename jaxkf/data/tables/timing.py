@@ -163,7 +163,11 @@ def _date_parts(table: Table, column: str | None) -> tuple[str, ...]:
                 f"Found no dates. Name them with --date-column. {choices('', table.names)}"
             )
         return first["year"], first["month"], first["date"]
+    years = (name for name in table.names if _mostly(table, name, r"(19|20)\d\d(\.0)?"))
+    unnamed = (name for name in years if not heading(name).measures and _runs_on(table, name))
     time, year = heading(column).time, first.get("year")
+    if year is None and time in ("week", "month") and _mostly(table, column, _SMALL_NUMBER):
+        year = next(unnamed, None)
     if time == "week" and _mostly(table, column, _SMALL_NUMBER):
         # ISO_WEEK goes with ISO_YEAR, and MMWR_WEEK with MMWR_YEAR.
         years = [name for name in table.names if heading(name).time == "year"]
@@ -172,6 +176,12 @@ def _date_parts(table: Table, column: str | None) -> tuple[str, ...]:
     elif time != "month" or not _is_calendar(table, column) or _mostly(table, column, r".*\d{4}.*"):
         year = None
     return (year, column) if year else (column,)
+
+
+def _runs_on(table: Table, name: str) -> bool:
+    """Whether a column repeats a few numbers that follow each other, as years do."""
+    numbers = sorted(int(entry) for entry in table.entries(name) if entry.isdecimal())
+    return numbers[-1] - numbers[0] < len(numbers) <= len(table) / 2
 
 
 def _unlike(table: Table, names: list[str]) -> list[str]:
