@@ -19,8 +19,10 @@ if TYPE_CHECKING:
     from jaxkf.api.fit import forecast as forecast
     from jaxkf.api.fit import load as load
     from jaxkf.api.forecast import Forecast as Forecast
+    from jaxkf.api.hub import hub as hub
     from jaxkf.api.nowcast import Nowcast as Nowcast
     from jaxkf.api.nowcast import nowcast as nowcast
+    from jaxkf.api.submission import Submission as Submission
     from jaxkf.data.cleaning import clean as clean
     from jaxkf.data.panel import Panel as Panel
     from jaxkf.data.reader import read as read
@@ -37,12 +39,14 @@ _EXPORTS = {
     "InputError": "errors",
     "Nowcast": "api.nowcast",
     "Panel": "data.panel",
+    "Submission": "api.submission",
     "backtest": "api.backtest",
     "clean": "data.cleaning",
     "components": "components",
     "filters": "filters",
     "fit": "api.fit",
     "forecast": "api.fit",
+    "hub": "api.hub",
     "learning": "learning",
     "load": "api.fit",
     "models": "models",

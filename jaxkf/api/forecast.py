@@ -97,25 +97,30 @@ class Forecast(ForecastRecord):
         target: str | None = None,
         reference_date: str | pd.Timestamp | None = None,
         tasks: str | os.PathLike[str] | None = None,
-        format: str = "csv",
+        format: str | None = None,
         samples: bool = False,
     ) -> Path:
-        """Write a hubverse submission under `directory/model-output`.
+        """Write this forecast as one target of a hubverse file under `directory/model-output`.
+
+        Other targets in the round's file are kept. Warnings name an assumed target and whatever
+        was left out. `jaxkf.hub` forecasts all of a hub's targets at once.
 
         Args:
             directory: The hub's checkout, or any folder.
             model_id: TEAM-MODEL, as registered with the hub.
-            target: The hub's name for what is forecast.
-            reference_date: The round's date; by default the Saturday after the origin.
-            tasks: The hub's tasks.json, to check the submission against.
-            format: "csv" or "parquet".
+            target: The hub's name for what is forecast; by default the only one in `tasks` that
+                suits the data, or without `tasks`, FluSight's admissions.
+            reference_date: The round's date; by default the round that follows the data.
+            tasks: The hub's checkout or tasks.json, whose rules are followed and checked.
+            format: "csv" or "parquet"; by default CSV, if the hub takes it.
             samples: Add sample trajectories to the quantiles.
 
         Returns:
             The file's path.
 
         Raises:
-            InputError: If the forecast does not meet the hub's rules. Nothing is written.
+            InputError: If the data's kind or disease is not the target's, or the forecast does
+                not meet the hub's rules. Nothing is written.
         """
         return write_submission(
             self,

@@ -12,6 +12,7 @@ COMMANDS = {
     "forecast": "fit every location and forecast it",
     "backtest": "score past forecasts, from origins a week apart",
     "nowcast": "estimate what recent counts will be once the late reports are in",
+    "hub": "forecast every target of a hub's checkout, as one file to submit",
 }
 
 

@@ -1,8 +1,6 @@
 """`jaxkf forecast`."""
 
 import argparse
-import sys
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,6 +11,7 @@ from jaxkf.cli.steps import (
     finish_together,
     print_notes,
     print_outcome,
+    printed_warnings,
     read_data,
     read_signals,
     start,
@@ -37,10 +36,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("hub submission").add_argument
     add("--hub", metavar="TEAM-MODEL", help="also write a hubverse model-output file")
     add("--hub-target", metavar="NAME", help="the hub's name for what is forecast")
-    add("--hub-tasks", metavar="FILE", help="check against the hub's tasks.json")
+    add("--hub-tasks", metavar="FILE", help="follow the hub's checkout or tasks.json")
     add("--hub-format", choices=["csv", "parquet"], help="default csv")
     add("--hub-samples", action="store_true", help="add sample trajectories")
-    add("--reference-date", metavar="DATE", help="default: the Saturday after the data")
+    add("--reference-date", metavar="DATE", help="the round; default: the one after the data")
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -56,10 +55,16 @@ def run(arguments: argparse.Namespace) -> None:
     if hub and not arguments.hub:
         raise InputError("The hub options need the model's id. Add --hub TEAM-MODEL.")
     if arguments.hub:
+        from jaxkf.data.hubs.config import read_hub
         from jaxkf.output.hub import check_submission
 
-        check_submission(arguments.hub, hub.get("format", "csv"))
-    weekly = arguments.weekly or bool(arguments.hub)
+        rules = read_hub(arguments.hub_tasks) if arguments.hub_tasks else None
+        check_submission(arguments.hub, arguments.hub_format, rules)
+        tasks = (
+            [t for t in rules.tasks if arguments.hub_target in (None, t.target)] if rules else []
+        )
+        arguments.weekly |= not tasks or any(task.unit == "week" for task in tasks)
+    weekly = arguments.weekly
     start(arguments)
     with show_progress(not arguments.quiet):
         fit = _advance(arguments) if arguments.load else _fit(arguments, weekly)
@@ -77,11 +82,12 @@ def run(arguments: argparse.Namespace) -> None:
 
         written.append(write_csv(result.paths_frame(), Path(arguments.out, "paths.csv")))
     if arguments.hub:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            written.append(result.to_hub(arguments.out, arguments.hub, **hub))
-        for warning in caught:
-            print(warning.message, file=sys.stderr)
+        from jaxkf.data.sources import named_source
+        from jaxkf.output.hub import write_submission
+
+        live = named_source(arguments.data) is not None and not arguments.until
+        with printed_warnings():
+            written.append(write_submission(result, arguments.out, arguments.hub, live=live, **hub))
     print_outcome(arguments, result.summary(), written)
 
 
@@ -97,7 +103,9 @@ def _fit(arguments: argparse.Namespace, weekly: bool) -> "Fit":
 
 
 def _advance(arguments: argparse.Namespace) -> "Fit":
-    if arguments.model or arguments.preset or arguments.set or arguments.no_clean:
+    from jaxkf.cli.settings import given_settings
+
+    if arguments.model or arguments.preset or given_settings(arguments):
         raise InputError("A saved fit keeps its model and settings. Leave them out with --load.")
     saved = jaxkf.load(arguments.load)
     fit = saved.update(arguments.data, signals=read_signals(arguments), **read_options(arguments))

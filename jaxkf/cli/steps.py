@@ -4,7 +4,9 @@ import argparse
 import os
 import sys
 import tempfile
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -46,6 +48,7 @@ def read_signals(arguments: argparse.Namespace) -> "dict[str, Panel] | None":
     signals: dict[str, Panel] = {}
     for words in arguments.signal:
         options = parser.parse_args(words)
+        options.offline = options.offline or arguments.offline
         try:
             signal = read_from(options)
         except InputError as error:
@@ -62,6 +65,16 @@ def print_notes(arguments: argparse.Namespace, notes: Sequence[str]) -> None:
 
     for note in stale_notes(notes) if getattr(arguments, "quiet", False) else notes:
         print(note, file=sys.stderr)
+
+
+@contextmanager
+def printed_warnings() -> Iterator[None]:
+    """Print the block's warnings on standard error as plain sentences, even with --quiet."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    for warning in caught:
+        print(warning.message, file=sys.stderr)
 
 
 def finish_together(result: "Forecast") -> bool:

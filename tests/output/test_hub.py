@@ -9,14 +9,20 @@ import jaxkf
 from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError
 from jaxkf.output.hub import write_submission
+from tests.data import mock_hubs as mock
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* is submitted as")
 COLUMNS = "reference_date,horizon,target,target_end_date,location,output_type,output_type_id,value"
 
 
-def forecast(locations=("Alabama", "CA", "US"), end="2025-01-04", step=7, name="value", **options):
+def forecast(
+    locations=("Alabama", "CA", "US"), end="2025-01-04", step=7, name="value", fields=(), **options
+):
     dates = pd.date_range(end=end, periods=30, freq=f"{step}D")
     counts = np.random.default_rng(0).poisson(200, (len(locations), len(dates)))
-    return jaxkf.forecast(Panel(locations, dates, counts, step, name), model="baseline", **options)
+    values = counts / 1e4 if "kind" in fields else counts
+    panel = Panel(locations, dates, values, step, name, **dict(fields))
+    return jaxkf.forecast(panel, model="baseline", **options)
 
 
 def read(path):
@@ -136,6 +142,13 @@ def test_parquet_holds_the_same_rows_in_the_hubs_types(weekly, tmp_path):
         ({"end": "2025-01-05"}, {}, "end on Sunday"),
         ({"locations": ("Ohio", "39")}, {}, "both location 39"),
         ({"locations": ("France",)}, {}, "takes no location"),
+        ({"fields": {"kind": "share"}}, {}, "read as shares"),
+        ({}, {"target": "wk inc flu prop ed visits"}, "read as counts"),
+        ({"name": "totalconfrsvnewadm"}, {}, "of RSV"),
+        ({"fields": {"about": "covid-hospital-admissions.csv"}}, {}, "of COVID"),
+        ({"name": "ILI"}, {"target": "wk inc covid hosp"}, "of ILI"),
+        ({}, {"target": "peak inc flu hosp"}, "needs the hub's rules"),
+        ({"fields": {"notes": ("Stale data: no connection.",)}}, {}, "closed on 2025-01-08"),
     ],
 )
 def test_a_file_the_hub_would_refuse_is_not_written(made, given, message, tmp_path):
@@ -151,7 +164,6 @@ def test_a_file_the_hub_would_refuse_is_not_written(made, given, message, tmp_pa
         ({}, {"target": "rates"}, "Did you mean 'rate'"),
         ({}, {"samples": True}, "takes no samples"),
         ({"maximum": 1}, {}, "at most 1"),
-        ({"levels": [0.333]}, {}, "0.333"),
         ({"ids": {"horizon": {"required": [0, 1, 2, 3, 4]}}}, {}, "requires the horizon 4"),
         ({"ids": {"age_group": {"required": ["65+"]}}}, {}, "by age_group"),
     ],
@@ -159,6 +171,48 @@ def test_a_file_the_hub_would_refuse_is_not_written(made, given, message, tmp_pa
 def test_the_hubs_own_rules_are_checked(weekly, hub, given, message, tmp_path):
     with pytest.raises(InputError, match=message):
         write_submission(weekly, tmp_path, "a-b", tasks=tasks_file(tmp_path, **hub), **given)
+
+
+def test_other_levels_come_from_the_paths(weekly, tmp_path):
+    tasks = tasks_file(tmp_path, levels=[0.333, 0.5])
+    table = read(write_submission(weekly, tmp_path, "a-b", tasks=tasks))
+    np.testing.assert_allclose(table["value"][:2], np.quantile(weekly.paths[0, :, 0], [0.333, 0.5]))
+
+
+def test_strata_are_read_from_the_series_names(tmp_path):
+    tasks = tasks_file(tmp_path, ids={"age_group": {"optional": ["0-130", "65+"]}})
+    split = write_submission(forecast(("Alabama, 65+", "CA, 65+")), tmp_path, "a-b", tasks=tasks)
+    assert set(read(split)["location"] + read(split)["age_group"]) == {"0165+", "0665+"}
+    whole = write_submission(forecast(), tmp_path, "a-b", tasks=tasks)
+    assert set(read(whole)["age_group"]) == {"0-130"}
+
+
+def test_targets_are_merged_into_one_file_of_one_format(weekly, tmp_path):
+    hub = mock.flu_checkout(tmp_path / "hub")
+    options = {"tasks": hub, "samples": True}
+    with pytest.warns(UserWarning) as caught:
+        first = read(write_submission(weekly, tmp_path, "a-b", **options))
+        shares = forecast(fields={"kind": "share"})
+        write_submission(shares, tmp_path, "a-b", format="parquet", **options)
+        change = "wk flu hosp rate change"
+        counted = forecast(fields={"population": [5e6, 4e7, 3e8]})
+        write_submission(counted, tmp_path, "a-b", tasks=hub, target=change)
+        path = write_submission(shares, tmp_path, "a-b", **options)
+    assert any("as 'wk inc flu prop ed visits'" in str(each.message) for each in caught)
+    assert list(path.parent.iterdir()) == [path]
+    table = read(path)
+    sizes = table.groupby("target", sort=False).size()
+    assert sizes.tolist() == [len(first), 3 * 3 * 5, len(first)]
+    pd.testing.assert_frame_equal(table[: len(first)], first, check_dtype=False)
+    assert table.query("output_type == 'sample'").groupby("output_type_id").size().max() == 3
+
+
+def test_an_earlier_file_that_cannot_be_added_to_is_kept(weekly, tmp_path):
+    path = write_submission(weekly, tmp_path, "a-b")
+    path.write_text("my,own\n1,2\n")
+    with pytest.raises(InputError, match="Move that file away"):
+        write_submission(weekly, tmp_path, "a-b", format="parquet")
+    assert list(path.parent.iterdir()) == [path] and path.read_text() == "my,own\n1,2\n"
 
 
 def test_the_published_target_file_gives_what_the_hubs_tasks_allow(data_dir, tmp_path):

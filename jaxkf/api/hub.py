@@ -1,0 +1,249 @@
+"""From a hub's checkout to a round's whole submission."""
+
+import os
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from jaxkf.api.fit import fit
+from jaxkf.api.forecast import Forecast
+from jaxkf.api.hub_data import RoundData, nothing_to_send, round_data
+from jaxkf.api.inputs import as_model, model_for
+from jaxkf.api.submission import Submission
+from jaxkf.data.hubs.calendar import closed
+from jaxkf.data.hubs.config import Hub, Task, read_hub
+from jaxkf.data.hubs.series import some
+from jaxkf.data.hubs.terms import differ, people_per, words
+from jaxkf.data.population import Population
+from jaxkf.data.signals import matched
+from jaxkf.errors import InputError, choices
+from jaxkf.evaluation.origins import parse_date
+from jaxkf.models.base import Model
+from jaxkf.output.hub.derived import GivenThresholds, read_thresholds
+from jaxkf.output.hub.files import check_submission
+from jaxkf.output.hub.rows import Request, joined, sample_count, thresholds_for
+from jaxkf.output.hub.validation import validate
+from jaxkf.results.courses import Courses
+from jaxkf.results.submission import Omission, Part
+
+_PATHS = 1000
+
+
+def hub(
+    checkout: str | os.PathLike[str],
+    model_id: str,
+    model: str | Model = "auto",
+    *,
+    reference_date: str | pd.Timestamp | None = None,
+    targets: str | Iterable[str] | None = None,
+    data: Mapping[str, Any] | None = None,
+    population: Population | None = None,
+    thresholds: GivenThresholds = None,
+    samples: bool = True,
+    horizon_offset: int | None = None,
+    if_open: bool = False,
+    offline: bool = False,
+    seed: int = 0,
+) -> Submission:
+    """Forecast every target of a hubverse hub's round that can be forecast.
+
+    The columns, dates, locations and output types come from `hub-config/tasks.json`, and the data
+    from `target-data`. Related targets are each other's signals. Categories and peaks are read
+    from the same paths as the quantiles. Nothing is written, and nothing is sent.
+
+    Args:
+        checkout: The hub's folder.
+        model_id: TEAM-MODEL, as registered with the hub.
+        model: A name such as "switching", or a model from `jaxkf.models` with your settings.
+        reference_date: The round; by default the one that follows the newest data. Later data
+            are not used, and older data than the round expects are accepted.
+        targets: Submit only these. The others still serve as signals.
+        data: For some targets, a file, named source, DataFrame or Panel to use instead.
+        population: As for `read`; by default the hub's own table.
+        thresholds: A JSON file or a mapping that defines categories by target. FluSight's rate
+            change is built in.
+        samples: Whether to give sample trajectories where the hub leaves them optional.
+        horizon_offset: The days from a round to the end of its horizon 0, if the hub's lists of
+            dates mislead.
+        if_open: Refuse a round whose deadline has passed, as a scheduled job should.
+        offline: Do not ask whether the copy of a named source in `data` is current.
+        seed: The same seed gives the same paths.
+
+    Returns:
+        The submission, with its `table`, `left_out`, `summary` and `write`.
+
+    Raises:
+        InputError: If the checkout cannot be read, no round follows the data, or no target can be
+            forecast.
+    """
+    rules, chosen, bounds = read_hub(checkout), as_model(model), read_thresholds(thresholds)
+    if rules.folder is None:
+        raise InputError(f"{checkout} is not in a hub's checkout. Give the folder of hub-config.")
+    check_submission(model_id, None, rules)
+    wanted = [targets] if isinstance(targets, str) else list(targets or ())
+    _require_targets(wanted, rules.tasks)
+    _require_targets(data or (), [task for task in rules.tasks if task.role == "series"])
+    date = parse_date(reference_date, "--reference-date")
+    known = round_data(rules, rules.folder, date, data or {}, population, horizon_offset, offline)
+    tasks = [t for t in rules.tasks_of(known.date) if not wanted or t.target in wanted]
+    _require_targets(wanted, rules.tasks_of(known.date), f"The round of {known.date:%Y-%m-%d}")
+    if late := closed(rules.tasks_of(known.date)[0], known.date):
+        if if_open:
+            raise InputError(f"{late} Update the checkout, or wait for newer data.")
+        known.stale.insert(0, late)
+
+    failures: dict[Task, str] = {}
+    requests: dict[str, list[Request]] = {}
+    for task in tasks:
+        try:
+            if task.role == "categories":
+                thresholds_for(task, bounds)
+            source = _source(task, rules, known)
+            calendar = known.calendars.get(task, known.calendars[source])
+            request = Request(rules, task, known.date, calendar, bounds, known.omissions)
+            request.last_date()  # Refuses a task with no dates before anything is fitted for it.
+            requests.setdefault(source.target, []).append(request)
+        except InputError as error:
+            failures[task] = str(error)
+    forecasts, parts = {}, []
+    for target, served in requests.items():
+        try:
+            forecasts[target] = _forecast(target, served, known, chosen, seed)
+        except InputError as error:
+            failures |= {request.task: str(error) for request in served}
+            continue
+        for request in served:
+            try:
+                parts.append((target, _part(request, target, forecasts[target], known, samples)))
+            except InputError as error:
+                failures[request.task] = str(error)
+    if not parts:
+        raise nothing_to_send({task.target: reason for task, reason in failures.items()})
+    return _submission(model_id, rules, known, forecasts, parts, failures)
+
+
+def _require_targets(names: Iterable[str], tasks: Iterable[Task], whose: str = "The hub") -> None:
+    known = dict.fromkeys(task.target for task in tasks)
+    for name in names:
+        if name not in known:
+            raise InputError(f"{whose} has no such target as {name!r}. {choices(name, known)}")
+
+
+def _source(task: Task, rules: Hub, known: RoundData) -> Task:
+    """The task whose paths answer this one: itself, or the series that it is most like."""
+    if task.role == "other":
+        raise InputError("It is neither a series some periods ahead nor a season's peak.")
+    if task.target in known.series and task in known.calendars:
+        return task
+    able = [
+        other
+        for other in rules.tasks_of(known.date)
+        if other.role == "series"
+        and not other.terms.is_other_subject(task.terms)
+        and other.terms.cumulative == task.terms.cumulative
+        and set(other.series_columns) == set(task.series_columns)
+    ]
+    if task.role == "series":  # A rate follows from a count of the same events.
+        is_rate = task.terms.kind == "rate" and people_per(task.units) and task.terms.events
+        able = [t for t in able if is_rate and t.terms.kind == "count" and t.terms.events]
+        if not any(other.target in known.series for other in able):
+            raise InputError(known.problems[task.target])
+    elif task.role == "peak size":
+        able = [other for other in able if task.terms.kind in (None, other.terms.kind)]
+    ours = set(words(task.target))
+    likeness = {t: len(ours & (w := set(words(t.target)))) / len(ours | w) for t in able}
+    best = [other for other in able if likeness[other] == max(likeness.values())]
+    if len({other.target for other in best}) != 1:
+        raise InputError("tasks.json does not show which of its series it follows from.")
+    if best[0].target in known.series:
+        return best[0]
+    if task.role in ("categories", "peak week"):  # These of a rate follow from its count too.
+        with suppress(InputError):
+            return _source(best[0], rules, known)
+    raise InputError(f"It follows from {best[0].target!r}, which has no usable data.")
+
+
+def _forecast(
+    target: str, requests: list[Request], known: RoundData, model: Model, seed: int
+) -> Forecast:
+    """One forecast, long enough for all the tasks that it serves."""
+    panel, tasks = known.series[target].panel, {t.target: t for t in known.calendars}
+    signals, ours = {}, tasks[target].terms
+    for name, other in known.series.items() if model_for(panel, model).takes_signals else ():
+        theirs = tasks[name].terms
+        # The same events in other units would add nothing.
+        same = name == target or (ours.events and ours[:2] == theirs[:2])
+        if not same and not differ(ours.pathogens, theirs.pathogens):
+            with suppress(InputError):  # They share no location.
+                signals[name] = matched(other.panel, name, panel)
+    last = max(request.last_date() for request in requests)
+    horizon = max(len(pd.date_range(panel.dates[-1], last, freq=panel.step)) - 1, 1)
+    outputs = filter(None, (request.task.outputs.get("sample") for request in requests))
+    paths = max([_PATHS, *map(sample_count, outputs)])
+    made = fit(panel, model, signals=signals or None).forecast(horizon, samples=paths, seed=seed)
+    if made.fallbacks:
+        known.warnings.append(f"{target}: The baseline stands in for {some(made.fallbacks)}.")
+    doubtful = made.fit.fits.query("status != 'ok' and location not in @made.fallbacks")
+    for status, names in doubtful.groupby("status")["location"]:
+        known.warnings.append(f"{target}: The fit's status is {status!r} for {some(names)}.")
+    return made
+
+
+def _part(
+    request: Request, target: str, forecast: Forecast, known: RoundData, samples: bool
+) -> Part:
+    task = request.task
+    courses = Courses.of(forecast, cumulative=task.terms.cumulative)
+    if task.role == "series" and task.target != target:
+        courses = courses.as_rates(people_per(task.units) or 1)
+    types = [n for n, output in task.outputs.items() if n != "sample" or samples or output.required]
+    part = request.answer(courses, known.series[target].keys, types)
+    validate(joined(request.hub, [part]), replace(request.hub, tasks=(task,)), known.date)
+    past = part.rows[part.rows["_end"] <= courses.origin]
+    if forecast.revised is not None:
+        past = past[past["_end"] < courses.origin]
+    if len(past) and task.role == "series":
+        known.warnings.append(
+            f"{task.target}: The reported values, with no allowance for revisions, stand for "
+            f"horizon {some(past['_horizon'])}."
+        )
+    return part
+
+
+def _submission(
+    model_id: str,
+    rules: Hub,
+    known: RoundData,
+    forecasts: Mapping[str, Forecast],
+    parts: list[tuple[str, Part]],
+    failures: Mapping[Task, str],
+) -> Submission:
+    sources = {
+        part.task.target: known.series[target].origin if target == part.task.target else target
+        for target, part in parts
+    }
+    omissions = [
+        Omission(task.target, some(task.outputs) if task.target in sources else "all", reason)
+        for task, reason in failures.items()
+    ]
+    for task in failures:
+        if task.target not in sources and task.target in task.required.get("target", ()):
+            known.warnings.append(f"The hub may refuse a file without {task.target!r}.")
+    omissions += [each for each in known.omissions if each.target in {*sources, *forecasts}]
+    table = joined(rules, [part for _, part in parts])
+    validate(table, rules, known.date)
+    return Submission(
+        model_id,
+        known.date,
+        table,
+        forecasts,
+        sources,
+        pd.DataFrame(list(dict.fromkeys(omissions)), columns=list(Omission._fields)),
+        tuple(dict.fromkeys([*known.stale, *known.warnings])),
+        tuple(dict.fromkeys(known.stale)),
+        rules,
+        tuple(part for _, part in parts),
+    )

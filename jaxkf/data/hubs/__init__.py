@@ -1,0 +1,1 @@
+"""A hubverse hub's checkout: its tasks, its calendar and its target data."""

@@ -1,0 +1,280 @@
+"""Each target's data in a checkout, as a panel with its vintages."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxkf.data.cells.labels import label_text
+from jaxkf.data.hubs.config import Hub, Task
+from jaxkf.data.hubs.series import hub_spellings, some, state_codes, total_of
+from jaxkf.data.hubs.target_files import (
+    Measure,
+    cells_of,
+    measures_in,
+    population_files,
+    sources_in,
+)
+from jaxkf.data.hubs.terms import people_per
+from jaxkf.data.panel import UPPER_BOUNDS, Kind, Panel
+from jaxkf.data.population import People, given_population
+from jaxkf.data.reader import read
+from jaxkf.errors import InputError
+
+_DATE_COLUMNS = ("date", "target_end_date", "truth_date")
+_RELEASE_COLUMNS = ("as_of", "issue", "issue_date")
+_POINT_OUTPUTS = ("quantile", "mean", "median", "sample")
+_MOST_CONFLICTS = 0.02
+_DAY = pd.Timedelta(days=1)
+
+
+@dataclass(frozen=True, eq=False)
+class TargetData:
+    """One target's series.
+
+    Attributes:
+        panel: The series that the hub takes.
+        keys: The hub's entries for each of them, by its name in the panel.
+        origin: Where they come from, in words.
+        notes: What the user should know of them.
+    """
+
+    panel: Panel
+    keys: pd.DataFrame
+    origin: str
+    notes: tuple[str, ...] = ()
+
+
+class TargetFinder:
+    """Finds the data of a checkout's targets, and loads each table once."""
+
+    def __init__(self, hub: Hub, folder: Path) -> None:
+        self._hub, self._folder, self._sources = hub, folder, sources_in(folder)
+        self._series = list({t.target: t for t in hub.tasks if t.role == "series"}.values())
+        self._measures: dict[bool, list[Measure]] = {}
+        self._unread: list[str] = []
+        settings = hub.settings("target-data.json")
+        self._date_column = settings.get("date_col")
+
+    def find(self, task: Task) -> TargetData:
+        """The target's newest data. Among equally new tables, one with vintages wins."""
+        problems: list[str] = []
+        for oracle in (False, True):
+            found = []
+            for measure, likeness in self._matches(task, oracle):
+                try:
+                    rows = self._rows(measure.source.cells, measure, task)
+                except InputError as error:
+                    problems.append(f"{self._name(measure)}: {error}")
+                    continue
+                versioned = "as_of" in rows or bool(measure.source.copies)
+                found.append(((rows["date"].max(), versioned, likeness, len(rows)), measure, rows))
+            found.sort(key=lambda entry: entry[0], reverse=True)
+            named = [rows for _, measure, rows in found if measure.is_named(task)]
+            # An older table is no stand-in for the newest: its round would be a past one.
+            for _, measure, rows in (entry for entry in found if entry[0][0] == found[0][0][0]):
+                try:
+                    return self._read(measure, rows, task, named if measure.is_named(task) else [])
+                except InputError as error:
+                    problems.append(f"{self._name(measure)}: {error}")
+            if found:
+                break
+        absent = "No table in target-data is evidently this target's. Give one with --data."
+        raise InputError(problems[0] if problems else " ".join([absent, *self._unread[:1]]))
+
+    def _matches(self, task: Task, oracle: bool) -> list[tuple[Measure, float]]:
+        """The measures that bear the target's name, or suit it better than any other target."""
+        if oracle not in self._measures:
+            self._measures[oracle] = []
+            for source in (source for source in self._sources if source.is_oracle == oracle):
+                try:
+                    self._measures[oracle] += measures_in(source, self._hub)
+                except InputError as error:
+                    self._unread.append(f"{source.current[0].name} was not read: {error}")
+        measures, matches = self._measures[oracle], []
+        # Targets such as "1 wk ahead inc case" and "2 wk ahead inc case" share their data.
+        rivals = [t for t in self._series if t.target != task.target and not _same(t, task)]
+        for measure in measures:
+            if measure.is_named(task):
+                matches.append((measure, np.inf))
+            elif not any(map(measure.is_named, self._hub.tasks)):
+                likeness, others = measure.likeness(task), [measure.likeness(t) for t in rivals]
+                if likeness is None or any(o is not None and o >= likeness for o in others):
+                    continue
+                is_main = measure.source.name == "time-series" and not measure.where
+                is_main &= measure.column == "observation"
+                if likeness >= 1 or (not rivals and (is_main or len(measures) == 1)):
+                    matches.append((measure, likeness))
+        return matches
+
+    def _rows(self, cells: pd.DataFrame, measure: Measure, task: Task) -> pd.DataFrame:
+        """The task's series columns in the hub's spelling, date, value and perhaps as_of."""
+        for name, entry in measure.where.items():
+            cells = cells[label_text(cells[name]) == entry] if name in cells else cells
+        if "output_type" in cells:
+            cells = cells[cells["output_type"].isin(_POINT_OUTPUTS)]
+        if measure.column not in cells or cells.empty:
+            raise InputError("It has no observed values of the target.")
+        release = next((name for name in _RELEASE_COLUMNS if name in cells), None)
+        rest = [name for name in cells if name not in (release, measure.column, *measure.where)]
+        likely = [n for n in (self._date_column, task.date_column, *_DATE_COLUMNS) if n in rest]
+        dated = next((n for n in [*likely, *rest] if _dates(cells[n].head(20)).count()), None)
+        if dated is None:
+            raise InputError("It has no column of dates as YYYY-MM-DD. Give it with --data.")
+        rows = pd.DataFrame({"date": _dates(cells[dated]), "value": cells[measure.column]})
+        if release:
+            releases = _dates(cells[release])
+            rows = rows.assign(as_of=releases.fillna(releases.max())) if releases.count() else rows
+        labels = cells[[name for name in rest if name != dated]]
+        for column in task.series_columns:
+            rows[column] = _entries(labels, column, task)
+        rows = rows.dropna(subset=["date", *task.series_columns])
+        observed = pd.to_numeric(rows["value"], errors="coerce").notna()
+        rows = rows[rows["date"] <= rows["date"][observed].max()]  # Blank weeks may follow.
+        cell = [name for name in rows if name != "value"]
+        if rows.duplicated(cell).mean() > _MOST_CONFLICTS:
+            for name in labels.columns.difference(task.series_columns):
+                entries = pd.Series(label_text(labels[name]), labels.index)[rows.index]
+                if total := total_of(entries.cat.categories):
+                    rows = rows[entries == total]
+        rows = rows.drop_duplicates()
+        if rows.empty:
+            raise InputError("It has no values for the hub's locations.")
+        if rows.duplicated(cell).mean() > _MOST_CONFLICTS:
+            raise InputError(
+                f"It has several values for a date and location, beside {some(labels.columns)}. "
+                "Cut it to one, and give it with --data."
+            )
+        return rows
+
+    def _read(
+        self, measure: Measure, rows: pd.DataFrame, task: Task, others: list[pd.DataFrame]
+    ) -> TargetData:
+        notes = []
+        rows = _with_earlier(rows, max(others, key=lambda o: o["date"].nunique(), default=rows))
+        if "as_of" not in rows and len(measure.source.copies) > 0:
+            try:
+                return self._panel(measure, self._with_copies(measure, rows, task), task, [])
+            except InputError as error:
+                notes.append(f"The earlier copies of the data were not used. {error}")
+        return self._panel(measure, rows, task, notes)
+
+    def _with_copies(self, measure: Measure, rows: pd.DataFrame, task: Task) -> pd.DataFrame:
+        """Dated copies as vintages. Those of one week, as from two sources, make one release."""
+        last = rows["date"].max()
+        newest = max(measure.source.copies[-1][0], last + _DAY)
+        weeks: dict[int, list[tuple[pd.Timestamp, pd.DataFrame]]] = {}
+        for day, path in measure.source.copies:
+            if (week := (day - last).days // 7) < (newest - last).days // 7:
+                with suppress(InputError):
+                    copy = self._rows(cells_of(path), measure, task)
+                    weeks.setdefault(week, []).append((day, copy[copy["date"] <= day]))
+        cell = ["date", *task.series_columns]
+        releases = [
+            pd.concat([copy for _, copy in copies])
+            .drop_duplicates(cell, keep="last")
+            .assign(as_of=copies[-1][0])
+            for copies in weeks.values()
+        ]
+        return pd.concat([*releases, rows.assign(as_of=newest)]) if releases else rows
+
+    def _panel(
+        self, measure: Measure, rows: pd.DataFrame, task: Task, notes: list[str]
+    ) -> TargetData:
+        rows = rows.reset_index(drop=True)
+        conflicts = rows.duplicated([name for name in rows if name != "value"], keep=False)
+        if conflicts.any():
+            days = some(rows["date"][conflicts].dt.strftime("%Y-%m-%d"), 3)
+            notes.append(f"Dates that have two different values are taken as missing: {days}.")
+        rows, columns = rows[~conflicts], task.series_columns
+        names = rows[columns[0]] if columns else pd.Series("all", rows.index)
+        for column in columns[1:]:
+            names = names + ", " + rows[column] if rows[column].nunique() > 1 else names
+        keys = rows[columns].set_axis(pd.Index(names))
+        keys = keys[~keys.index.duplicated()]
+        panel = read(
+            rows.drop(columns=columns).assign(location=names),
+            value="value",
+            date_column="date",
+            location_column="location",
+            kind=_kind(rows["value"], task, measure.is_named(task), notes),
+            cumulative=task.terms.cumulative,
+            restarts="none" if task.terms.cumulative else None,
+            absent="missing",
+            reports="totals" if "as_of" in rows else None,
+        )
+        per = people_per(task.units) if panel.kind == "rate" else None
+        panel = replace(panel, name=task.target, per=per or panel.per)
+        return TargetData(panel, keys, self._name(measure), tuple(notes))
+
+    def _name(self, measure: Measure) -> str:
+        paths = measure.source.current
+        name = paths[-1].relative_to(self._folder).as_posix()
+        name += f" and {len(paths) - 1} more" if len(paths) > 1 else ""
+        usual = measure.column in ("value", "observation", "oracle_value")
+        return name if usual else f"{name}, column {measure.column}"
+
+
+def hub_population(folder: Path, names: Sequence[str]) -> People | None:
+    """The hub's own figures, on which its rates are judged."""
+    for path in population_files(folder):
+        with suppress(InputError):
+            if any("population" in name.casefold() for name in cells_of(path)):
+                return given_population(path, names, bool(state_codes(names)))
+    return None
+
+
+def _kind(values: pd.Series, task: Task, is_named: bool, notes: list[str]) -> Kind | None:
+    """The kind that the task's units say, if the values can be of it."""
+    kind = "count" if task.terms.cumulative else task.terms.kind
+    largest = pd.to_numeric(values, errors="coerce").max()
+    if kind == "share" and is_named and 1 < largest <= min(task.maximum, 100):
+        # Forecasts are scored against the hub's own data, whatever it calls them.
+        notes.append("The hub calls it a share, but its data pass 1. It is sent on their scale.")
+        return "percentage"
+    too_small = kind == "count" and 0 < largest < 1
+    if too_small or largest > min(task.maximum, UPPER_BOUNDS[kind or "count"]):
+        raise InputError(f"Its largest value, {largest:g}, does not suit units of {task.units!r}.")
+    return kind
+
+
+def _same(one: Task, other: Task) -> bool:
+    return one.horizon_column is None and bool(one.horizons) and one.terms == other.terms
+
+
+def _dates(cells: pd.Series) -> pd.Series:
+    labels = label_text(cells)
+    days = pd.to_datetime(labels.categories.str[:10], format="%Y-%m-%d", errors="coerce")
+    return pd.Series(days[labels.codes], cells.index)
+
+
+def _entries(labels: pd.DataFrame, column: str, task: Task) -> pd.Series | str:
+    """The hub's entries for a task column, from its namesake or the column that has most."""
+    allowed, best, most = task.allowed[column], None, 0
+    for name in sorted(labels, key=lambda name: name != column):
+        texts = label_text(labels[name])
+        spelled = hub_spellings([e for e in texts.categories[:10_000] if e], allowed)
+        # Numbers of weeks look like codes of states, so another column needs the same spelling.
+        size = sum(name == column or e == at or not e.isdigit() for e, at in spelled.items())
+        if size > most:
+            best, most = pd.Series(np.asarray(texts), labels.index).map(spelled), size
+            if name == column:
+                break
+    if best is not None:
+        return best
+    constant = allowed[0] if len(allowed) == 1 else total_of(allowed)
+    if constant is None or column in labels:
+        raise InputError(f"It is not split by {column} ({some(allowed)}), as the target is.")
+    return constant
+
+
+def _with_earlier(rows: pd.DataFrame, longer: pd.DataFrame) -> pd.DataFrame:
+    """Where each release holds only its season, the seasons before it from another table."""
+    if "as_of" not in rows or "as_of" in longer:
+        return rows
+    starts = rows.groupby("as_of")["date"].min()
+    earlier = [longer[longer["date"] < start].assign(as_of=day) for day, start in starts.items()]
+    return pd.concat([*earlier, rows], ignore_index=True)

@@ -1,0 +1,292 @@
+"""From the courses of a series to the rows of one task."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from jaxkf.data.hubs.calendar import Calendar
+from jaxkf.data.hubs.config import OUTPUT_COLUMNS, Hub, Output, Task, as_text
+from jaxkf.data.hubs.series import some
+from jaxkf.data.hubs.terms import Terms
+from jaxkf.data.panel import MONTH
+from jaxkf.errors import InputError
+from jaxkf.output.hub.derived import Thresholds, category_chances, peak_chances, peak_sizes
+from jaxkf.output.hub.validation import lacking
+from jaxkf.results.courses import Courses, quantiles_of
+from jaxkf.results.submission import Omission, Part
+
+_USUAL_SAMPLES = 100
+_SEASON_SLACK = pd.Timedelta(weeks=13)
+_USUAL_REACH = 4  # Periods after the round, where a hub lists dates but no horizons.
+
+
+@dataclass(frozen=True)
+class Request:
+    """What one task asks for in one round, and the rows that answer it.
+
+    Attributes:
+        hub: The hub, whose other tasks may list a season's weeks.
+        task: The task.
+        round_date: The round.
+        calendar: The task's calendar.
+        thresholds: The categories of each target that has them.
+        omissions: Collects what is left out.
+    """
+
+    hub: Hub
+    task: Task
+    round_date: pd.Timestamp
+    calendar: Calendar
+    thresholds: Mapping[str, Thresholds]
+    omissions: list[Omission] = field(default_factory=list)
+
+    def periods(self) -> dict[int, pd.Timestamp]:
+        """The end of each horizon's period, where the hub lists that date."""
+        task, first = self.task, self.calendar.first
+        horizons = task.horizons or (range(first, first + _USUAL_REACH) if len(task.dates) else ())
+        ends = {horizon: self.calendar.end(self.round_date, horizon) for horizon in horizons}
+        if not (ends := {h: end for h, end in ends.items() if self._label(end) is not None}):
+            raise InputError("tasks.json lists no horizon and date for it in this round.")
+        return ends
+
+    def season(self) -> list[pd.Timestamp]:
+        """The weeks in which a peak counts: those that the target of its week lists."""
+        tasks = [self.task, *self.hub.tasks_of(self.round_date)]
+        related = (t for t in tasks if not t.terms.is_other_subject(self.task.terms))
+        weeks = next((list(t.peak_weeks) for t in related if len(t.peak_weeks)), None)
+        if weeks is None:
+            raise InputError("tasks.json lists no dates of peak weeks, so the season is unknown.")
+        if not weeks[0] - _SEASON_SLACK <= self.round_date <= weeks[-1] + _SEASON_SLACK:
+            raise InputError(
+                f"tasks.json lists the peak weeks of another season, {weeks[0]:%Y-%m-%d} to "
+                f"{weeks[-1]:%Y-%m-%d}."
+            )
+        return weeks
+
+    def last_date(self) -> pd.Timestamp:
+        """How far the forecast must reach."""
+        is_peak = self.task.role.startswith("peak")
+        return self.season()[-1] if is_peak else max(self.periods().values())
+
+    def answer(
+        self, courses: Courses, keys: pd.DataFrame, types: Collection[str], past: bool = True
+    ) -> Part:
+        """The rows of these output types, for the series in `keys`.
+
+        Without `past`, periods that have data are left out unless the hub requires them.
+        """
+        cells, pieces, errors = self._cells(courses, keys, past), [], {}
+        for name in (name for name in self.task.outputs if name in types):
+            try:
+                pieces.append(self._rows(name, courses, cells))
+            except InputError as error:
+                if self.task.outputs[name].required or name == "sample":
+                    raise
+                errors[name] = str(error)
+        if not pieces:
+            raise InputError(next(iter(errors.values()), "It has only samples, which are off."))
+        for name, reason in errors.items():
+            self._omit(f"output type {name}", reason)
+        return Part(self.task, courses, pd.concat(pieces, ignore_index=True))
+
+    def _cells(self, courses: Courses, keys: pd.DataFrame, past: bool) -> pd.DataFrame:
+        """A row for each series and horizon, with all of the hub's task columns."""
+        task = self.task
+        series = keys.reindex(columns=task.series_columns).dropna()
+        for column in task.series_columns:
+            series = series[series[column].isin(task.allowed[column])]
+        series = series.assign(_series=pd.Index(courses.locations).get_indexer(series.index))
+        times = pd.DataFrame({"_horizon": [0], "_end": [pd.NaT]})
+        if not task.role.startswith("peak"):
+            times = self._times(courses, past)
+        cells = series[series["_series"] >= 0].merge(times, how="cross")
+        if cells.empty:
+            raise InputError("The data have none of its locations.")
+        fixed = {str(task.round_column): f"{self.round_date:%Y-%m-%d}", **task.keys}
+        for column in self.hub.columns:
+            if column not in cells:
+                cells[column] = fixed.get(column, "")
+        return self._complete(cells)
+
+    def _times(self, courses: Courses, past: bool) -> pd.DataFrame:
+        task, ends = self.task, self.periods()
+        needed = task.required.get(task.horizon_column or "", ())
+        kept = {
+            horizon: end
+            for horizon, end in ends.items()
+            if end in courses.dates and (past or end > courses.origin or str(horizon) in needed)
+        }
+        if not kept:
+            raise InputError(
+                f"The forecast covers none of the round's periods, {min(ends.values()):%Y-%m-%d} "
+                f"to {max(ends.values()):%Y-%m-%d}. Check --horizon and --reference-date."
+            )
+        times = pd.DataFrame({"_horizon": list(kept), "_end": list(kept.values())})
+        if task.horizon_column:
+            times[task.horizon_column] = times["_horizon"].astype(str)
+        if task.date_column:
+            times[task.date_column] = [self._label(end) for end in kept.values()]
+        return times
+
+    def _complete(self, cells: pd.DataFrame) -> pd.DataFrame:
+        """Without the series that lack an entry that the hub requires, such as an age group."""
+        while (fault := lacking(self.task, cells)) is not None:
+            incomplete, reason = fault
+            if incomplete.all():
+                raise InputError(f"{reason} Check the data, --horizon and --reference-date.")
+            self._omit_series(cells[incomplete], reason)
+            cells = cells[~incomplete]
+        return cells
+
+    def _rows(self, name: str, courses: Courses, cells: pd.DataFrame) -> pd.DataFrame:
+        output = self.task.outputs[name]
+        if self.task.role == "peak week":
+            ids, values = self._peak_week(name, output, courses, cells)
+        elif name == "pmf":
+            cells, ids, values = self._categories(output, courses, cells)
+        else:
+            ids, values = self._amounts(name, output, courses, cells)
+        if (unknown := np.isnan(values).any(axis=1)).any():
+            if unknown.all():
+                raise InputError("It needs populations, and there are none. Give --population.")
+            self._omit_series(cells[unknown], "The population is unknown.")
+            cells, values = cells[~unknown], values[~unknown]
+        if name == "sample":
+            # Without a stated set, a sample is one path of one series.
+            within = output.compound or (*self.task.series_columns, *self.task.keys)
+            entries = cells[[c for c in within if c in cells]].assign(_group=str(self.task.group))
+            cells = cells.assign(_compound=entries.agg("\t".join, axis=1))
+        rows = cells.iloc[np.arange(len(cells)).repeat(len(ids))]
+        return rows.assign(
+            output_type=name, output_type_id=np.tile(ids, len(cells)), value=values.ravel()
+        )
+
+    def _amounts(
+        self, name: str, output: Output, courses: Courses, cells: pd.DataFrame
+    ) -> tuple[Sequence[str], np.ndarray]:
+        """The ids of an output type that describes an amount, and each cell's values."""
+        if self.task.role == "peak size":
+            dates, steps = None, np.zeros(len(cells), int)
+            draws = peak_sizes(courses, self.season())[..., None]
+        else:
+            steps, dates = pd.factorize(cells["_end"])
+            draws = courses.draws(list(dates))
+        ids = [""]
+        if name in ("quantile", "median"):
+            levels = _numbers(output.ids) if name == "quantile" else [0.5]
+            ids = list(map(as_text, levels)) if name == "quantile" else ids
+            own = None if dates is None else courses.quantiles(list(dates), levels)
+            values = quantiles_of(draws, levels) if own is None else own
+        elif name == "mean":
+            values = draws.mean(axis=1)[..., None]
+        elif name == "sample":
+            count = sample_count(output)
+            if draws.shape[1] < count:
+                raise InputError(
+                    f"The hub needs {count} samples, not {draws.shape[1]}. Forecast with more."
+                )
+            ids = [str(number + 1) for number in range(count)]
+            # Paths are kept in single precision, whose further digits are noise.
+            values = draws[:, :count].swapaxes(1, 2).astype(np.float32).astype(str).astype(float)
+        elif name == "cdf":
+            bounds = _numbers(output.ids)
+            ids, draws = list(map(as_text, bounds)), draws.round() if self._counts else draws
+            values = np.stack([(draws <= bound).mean(axis=1) for bound in bounds], axis=2)
+            values[np.isnan(draws[:, 0])] = np.nan
+        else:
+            raise InputError(f"jaxkf does not write the output type {name!r}.")
+        values = np.clip(values[cells["_series"], steps], *output.bounds)
+        whole = output.whole or (self._counts and name not in ("mean", "cdf"))
+        return ids, values.round() if whole else values
+
+    def _peak_week(
+        self, name: str, output: Output, courses: Courses, cells: pd.DataFrame
+    ) -> tuple[Sequence[str], np.ndarray]:
+        season = self.season()
+        weeks = [f"{week:%Y-%m-%d}" for week in season]
+        if name not in ("pmf", "cdf") or set(output.ids) != set(weeks):
+            raise InputError("A peak's week is given only as probabilities over listed dates.")
+        chances = peak_chances(courses, season)[cells["_series"]]
+        return weeks, chances if name == "pmf" else np.minimum(chances.cumsum(axis=1), 1)
+
+    def _categories(
+        self, output: Output, courses: Courses, cells: pd.DataFrame
+    ) -> tuple[pd.DataFrame, Sequence[str], np.ndarray]:
+        rule = thresholds_for(self.task, self.thresholds)
+        ids = list(map(as_text, rule.categories))
+        if not set(output.required_ids) <= set(ids) <= set(output.ids):
+            raise InputError(
+                f"Its categories are {some(output.ids)}, but the thresholds' are {some(ids)}. "
+                "Correct --thresholds."
+            )
+        covered = np.array([rule.bounds_at(horizon) is not None for horizon in cells["_horizon"]])
+        if not covered.any():
+            raise InputError("The thresholds cover none of its horizons. Correct --thresholds.")
+        if not covered.all():
+            self._omit(f"horizon {some(cells['_horizon'][~covered])}", "It has no thresholds.")
+        cells, since = cells[covered], rule.change_from_horizon
+        start = None if since is None else self.calendar.end(self.round_date, since)
+        chances = {
+            horizon: category_chances(courses, rule, horizon, end, start)
+            for horizon, end in dict(zip(cells["_horizon"], cells["_end"], strict=True)).items()
+        }
+        pairs = zip(cells["_horizon"], cells["_series"], strict=True)
+        return cells, ids, np.array([chances[horizon][series] for horizon, series in pairs])
+
+    @property
+    def _counts(self) -> bool:
+        return Terms.of(self.task.units).kind == "count"
+
+    def _label(self, end: pd.Timestamp) -> str | None:
+        """The date by which the hub knows a period. That of a month may be any of its days."""
+        start = end.replace(day=1) if self.calendar.period_days == MONTH else end
+        dates = self.task.dates if self.task.date_column else pd.DatetimeIndex([end])
+        return next((f"{day:%Y-%m-%d}" for day in dates[(dates >= start) & (dates <= end)]), None)
+
+    def _omit(self, what: str, reason: str) -> None:
+        self.omissions.append(Omission(self.task.target, what, reason))
+
+    def _omit_series(self, cells: pd.DataFrame, reason: str) -> None:
+        for entries in cells[self.task.series_columns].drop_duplicates().to_numpy():
+            self._omit(", ".join(entries), reason)
+
+
+def thresholds_for(task: Task, thresholds: Mapping[str, Thresholds]) -> Thresholds:
+    """A target's thresholds, which tasks.json never has."""
+    if task.target not in thresholds:
+        raise InputError("tasks.json does not define its categories. Give them with --thresholds.")
+    return thresholds[task.target]
+
+
+def sample_count(output: Output) -> int:
+    """How many samples to write for each task."""
+    return min(max(_USUAL_SAMPLES, output.samples[0]), output.samples[1])
+
+
+def joined(hub: Hub, parts: Iterable[Part]) -> pd.DataFrame:
+    """The parts as one table. A sample's label is its own within the whole file."""
+    table = pd.concat(
+        [
+            part.rows.assign(_prefix="s" * (sample is not None and sample.text_ids))
+            for part in parts
+            for sample in [part.task.outputs.get("sample")]
+        ],
+        ignore_index=True,
+    )
+    if "_compound" in table:
+        samples = table[table["output_type"] == "sample"]
+        draw = samples["output_type_id"].astype(int)
+        numbers = pd.factorize(samples["_compound"])[0] * draw.max() + draw
+        table.loc[samples.index, "output_type_id"] = samples["_prefix"] + numbers.astype(str)
+    # Two modelling tasks may ask for the same row.
+    table = table.drop_duplicates([*hub.columns, *OUTPUT_COLUMNS[:2]], ignore_index=True)
+    return table[[*hub.columns, *OUTPUT_COLUMNS]]
+
+
+def _numbers(ids: Sequence[str]) -> list[float]:
+    try:
+        return sorted(map(float, ids))
+    except ValueError:
+        raise InputError(f"Its ids, {some(ids, 3)}, are not numbers.") from None
