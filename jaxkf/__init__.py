@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from jaxkf.api.hub import hub as hub
     from jaxkf.api.nowcast import Nowcast as Nowcast
     from jaxkf.api.nowcast import nowcast as nowcast
+    from jaxkf.api.rt import Rt as Rt
+    from jaxkf.api.rt import rt as rt
     from jaxkf.api.submission import Submission as Submission
     from jaxkf.data.cleaning import clean as clean
     from jaxkf.data.panel import Panel as Panel
@@ -39,6 +41,7 @@ _EXPORTS = {
     "InputError": "errors",
     "Nowcast": "api.nowcast",
     "Panel": "data.panel",
+    "Rt": "api.rt",
     "Submission": "api.submission",
     "backtest": "api.backtest",
     "clean": "data.cleaning",
@@ -52,6 +55,7 @@ _EXPORTS = {
     "models": "models",
     "nowcast": "api.nowcast",
     "read": "data.reader",
+    "rt": "api.rt",
     "show_progress": "progress",
     "simulate": "data.simulation",
 }

@@ -13,6 +13,7 @@ COMMANDS = {
     "backtest": "score past forecasts, from origins a week apart",
     "nowcast": "estimate what recent counts will be once the late reports are in",
     "hub": "forecast every target of a hub's checkout, as one file to submit",
+    "rt": "estimate the reproduction number of every location",
 }
 
 
