@@ -1,0 +1,222 @@
+"""One panel of epidemics and hard cases goes through the model, so that it compiles once."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import jaxkf
+from jaxkf.api.rt import rt
+from jaxkf.models.renewal import Renewal, lags, late_reports
+from jaxkf.models.renewal.dynamics import Lags
+from jaxkf.models.renewal.weekdays import weekday_weights
+
+DAYS, GENERATION = 112, (4.7, 2.9)
+DATES, TIME = pd.date_range(end="2021-06-26", periods=DAYS), np.arange(DAYS)
+WEEKDAYS = np.resize([1.3, 1.2, 1.1, 1.1, 1.0, 0.7, 0.6], DAYS)
+STEP = np.where(TIME < 40, 1.3, np.where(TIME < 75, 0.7, 1.2))
+SINE = 1.03 + 0.3 * np.sin(TIME / 9)
+IMPORTS = np.full(DAYS, 40.0)
+
+
+def epidemic(r, start, imported=0 * TIME, seed=0):
+    """A plain loop over the whole generation time, after a steady past."""
+    chances = stats.gamma.pdf(np.arange(1, 41), (4.7 / 2.9) ** 2, scale=2.9**2 / 4.7)
+    random, past, counts = np.random.default_rng(seed), [start] * 40, []
+    for value, arrivals in zip(r, imported, strict=True):
+        counts.append(random.poisson(value * chances @ past[:-41:-1] / chances.sum()))
+        past.append(counts[-1] + arrivals)
+    return np.array(counts, float)
+
+
+def changed(values, changes):
+    values = values.copy()
+    values[list(changes)] = list(changes.values())
+    return values
+
+
+STEADY = np.random.default_rng(0).poisson(100, DAYS).astype(float)
+CASES = {
+    "step": epidemic(STEP, 100),
+    "sine": epidemic(SINE, 100),
+    "weekdays": np.random.default_rng(0).poisson(epidemic(SINE, 200) * WEEKDAYS),
+    "gaps": np.where(TIME % 5 == 3, np.nan, epidemic(SINE, 100)),
+    "imports": epidemic(np.full(DAYS, 0.6), 100, IMPORTS),
+    "out of nothing": epidemic(np.full(DAYS, 1.5), 0, 5 * (TIME == 50)) + 5 * (TIME == 50),
+    "fading": np.floor(400 * 0.9**TIME),
+    "zeros": np.zeros(DAYS),
+    "near zero": np.random.default_rng(0).poisson(0.15, DAYS),
+    "weekly reports": np.resize([0.0, 0, 0, 700, 0, 0, 0], DAYS),
+    "holiday": changed(STEADY, {60: 25, 61: 175}),
+    "revision and backlog": changed(STEADY, {50: -500, 80: 1e6, -1: 3000}),
+    "late start": np.where(TIME < 90, np.nan, STEADY),
+    "millions": np.round(3e6 * 1.01**TIME),
+    "three points": np.r_[np.full(DAYS - 3, np.nan), 5, 9, 6],
+    "two points": np.r_[np.full(DAYS - 2, np.nan), 5, 9],
+}
+PANEL = jaxkf.Panel(tuple(CASES), DATES, np.array(list(CASES.values())))
+
+
+@pytest.fixture(scope="module")
+def result():
+    return rt(PANEL, GENERATION, imported=jaxkf.Panel(("imports",), DATES, IMPORTS[None]))
+
+
+def rows(result, case):
+    table = result.to_frame()
+    return table[table["location"] == case].reset_index(drop=True)
+
+
+def steady_r(rate):
+    """R at a daily rate of growth, from the gamma distribution's generating function."""
+    return (1 + rate * 2.9**2 / 4.7) ** (4.7 / 2.9) ** 2
+
+
+@pytest.mark.parametrize(
+    ("case", "truth", "first", "error"),
+    [
+        ("step", STEP, 10, 0.03),
+        ("sine", SINE, 10, 0.03),
+        ("weekdays", SINE, 10, 0.04),
+        ("gaps", SINE, 10, 0.04),
+        ("imports", 0.6, 10, 0.03),
+        ("out of nothing", 1.5, 80, 0.06),
+        ("weekly reports", 1.0, 21, 0.02),
+        ("holiday", 1.0, 10, 0.02),
+        ("revision and backlog", 1.0, 10, 0.02),
+        ("millions", steady_r(np.log(1.01)), 10, 0.002),
+    ],
+)
+def test_r_is_recovered_and_covered(result, case, truth, first, error):
+    found = rows(result, case).iloc[first:]
+    truth = np.broadcast_to(truth, DAYS)[first : first + len(found)]
+    assert abs(found["mean"] - truth).mean() < error
+    assert ((found["lower"] < truth) & (truth < found["upper"])).mean() > 0.85
+    assert set(found["status"]) == {"ok"}
+
+
+def test_a_step_is_dated_to_the_day_and_a_holiday_is_no_step(result):
+    assert np.diff(rows(result, "step")["mean"][10:]).argmin() + 11 == 40
+    assert abs(rows(result, "holiday")["mean"][55:66] - 1).max() < 0.08
+
+
+def test_every_number_is_finite_and_ordered(result):
+    table = result.to_frame()
+    assert list(table.columns[:5]) == ["location", "date", "mean", "lower", "upper"]
+    assert np.isfinite(table.select_dtypes(float).drop(columns="doubling_time")).all(axis=None)
+    assert ((table["lower"] < table["mean"]) & (table["mean"] < table["upper"])).all()
+    assert set(table["location"]) == set(CASES) - {"two points"}
+    assert len(rows(result, "late start")) == 22
+    assert result.fit.fits["converged"].dropna().all()
+
+
+@pytest.mark.parametrize("case", ["fading", "zeros", "near zero"])
+def test_too_few_cases_give_a_wide_interval_and_say_so(result, case):
+    last = rows(result, case).iloc[-1]
+    assert last["lower"] < 0.6 and last["upper"] > 1.2 and last["status"] == "too few cases"
+
+
+def test_growth_and_infections_follow_from_the_counts(result):
+    last = rows(result, "millions").iloc[-1]
+    assert last["growth_rate"] == pytest.approx(np.log(1.01), abs=5e-4)
+    assert last["doubling_time"] == pytest.approx(69.7, rel=0.05)
+    assert last["infections"] == pytest.approx(CASES["millions"][-1], rel=0.01)
+    assert (
+        last["probability_above_1"] > 0.99 > 0.01 > rows(result, "step")["probability_above_1"][60]
+    )
+
+
+def test_r_as_known_then_ignores_later_counts(result):
+    later = replace(
+        result.fit.data, values=np.where(TIME[None] < 70, PANEL.values, 2 * PANEL.values)
+    )
+    before, after = (fit.tracking.states for fit in (result.fit, result.fit.apply(later)))
+    np.testing.assert_allclose(
+        after["real_time_r"].mean[0, :70], before["real_time_r"].mean[0, :70]
+    )
+    assert (
+        after["reproduction_number"].mean[0, 71] > 1.5 * before["reproduction_number"].mean[0, 71]
+    )
+
+
+def test_forecasts_carry_the_trend_and_the_weekdays_on(result):
+    forecast = result.fit.forecast(14)
+    median = dict(zip(forecast.locations, forecast.quantiles[..., 11], strict=True))
+    assert forecast.fallbacks == ("two points",)
+    np.testing.assert_allclose(median["millions"], 3e6 * 1.01 ** (DAYS + np.arange(14)), rtol=0.03)
+    for case in ("weekly reports", "holiday", "revision and backlog"):
+        assert median[case].mean() == pytest.approx(100, rel=0.15)
+    assert median["weekdays"][6] < 0.6 * median["weekdays"][7]
+    assert median["fading"].max() == 0 == median["zeros"].max()
+
+
+def test_weekly_counts_give_the_weeks_r():
+    weekly = PANEL.values[:2].reshape(2, -1, 7).sum(axis=2).repeat(5, axis=0)
+    panel = jaxkf.Panel(tuple("abcdefghij"), DATES[6::7], weekly, period_days=7)
+    found = rows(rt(panel, GENERATION), "j")
+    assert abs(found["mean"] - SINE.reshape(-1, 7).mean(axis=1))[2:].mean() < 0.04
+
+
+def test_late_reports_are_not_read_as_a_decline(result, monkeypatch):
+    values = np.tile(STEADY, (10, 1))
+    values[:, -4:] = np.round(values[:, -4:] * np.array([[0.9, 0.7, 0.5, 0.3]]))
+    panel = jaxkf.Panel(tuple("abcdefghij"), DATES, values)
+    panel = replace(panel, vintages={DATES[-2]: panel.until(DATES[-2]), DATES[-1]: panel})
+
+    class Done:
+        dates, reported, median = DATES[-4:], values[:, -4:], np.tile(STEADY[-4:], (10, 1))
+        sd = np.arange(10)[:, None] * np.array([[1, 2, 3, 4]])
+
+    monkeypatch.setattr(late_reports, "complete", lambda panel: Done)
+    completed, raw = (rt(panel, GENERATION, nowcast=each) for each in (True, False))
+    assert (raw.latest["upper"] < 0.9).all()
+    assert completed.latest["mean"][0] == pytest.approx(1, abs=0.05)
+    assert completed.latest["lower"][9] < completed.latest["lower"][0] - 0.02
+    # A saved fit has no vintages.
+    again = completed.fit.apply(replace(panel, vintages={}))
+    pd.testing.assert_frame_equal(again.states, completed.fit.states)
+
+
+@given(st.floats(2, 20), st.floats(0.2, 1))
+def test_a_chain_of_stages_has_the_given_lags(mean, variation):
+    wanted = lags.delay_probabilities((mean, mean * variation))
+    assert lags.mean_lag(wanted) == pytest.approx(mean, rel=1e-3)
+    both = Lags.of(lags.chain((0.0, 1.0)), lags.chain(tuple(wanted)))
+    stages, found = both.pending, [both.at_once]
+    for _ in wanted[1:]:
+        found.append(both.due @ stages)
+        stages = both.ageing @ stages
+    assert abs(np.cumsum(found) - wanted.cumsum()).max() < 0.02
+
+
+@pytest.mark.parametrize("given", [[0.2, 0.5, 0.3], [0, 0.2, 0.5, 0.3], "0.2,0.5,0.3"])
+def test_a_listed_generation_time_starts_at_day_one_or_with_a_zero(given):
+    np.testing.assert_allclose(Renewal(generation_time=given)._generation, [0, 0.2, 0.5, 0.3])
+
+
+def test_a_weekday_pattern_is_found_only_where_there_is_one():
+    counts = np.random.default_rng(0).poisson(300 * np.array([WEEKDAYS, np.ones(DAYS)]))
+    weights = weekday_weights(counts.astype(float), DAYS + 7)
+    np.testing.assert_allclose(weights[0], np.resize(WEEKDAYS, DAYS + 7), atol=0.07)
+    assert (weights[1] == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("panel", "generation", "words"),
+    [
+        (PANEL, None, "--generation-time 4.7,2.9"),
+        (PANEL, 5, "mean and standard deviation"),
+        (PANEL, "five,two", "mean and standard deviation"),
+        (PANEL, (0.2, 0.3, 0.1), "sum to 0.6"),
+        (PANEL, (120, 48), "from 1 to 40 days"),
+        (replace(PANEL, kind="rate"), GENERATION, "of counts"),
+        (PANEL.select("two points"), GENERATION, "at least 3"),
+    ],
+)
+def test_bad_input_is_named(panel, generation, words):
+    with pytest.raises(jaxkf.InputError, match=words):
+        rt(panel, generation)
