@@ -4,23 +4,9 @@ import argparse
 
 import jaxkf
 from jaxkf.cli.data_options import add_data_options, read_options
-from jaxkf.cli.options import add_output_options
+from jaxkf.cli.options import add_lag_options, add_output_options
 from jaxkf.cli.steps import print_notes, print_outcome, start
 from jaxkf.progress import show_progress
-
-
-def add_lag_options(group: argparse._ActionsContainer) -> None:
-    """Add the renewal model's --generation-time and --delay."""
-    group.add_argument(
-        "--generation-time",
-        metavar="MEAN,SD",
-        help="days between infections, such as 4.7,2.9; or a probability for each day from day 1",
-    )
-    group.add_argument(
-        "--delay",
-        metavar="MEAN,SD",
-        help="days from infection to report; or a probability for each day from day 0",
-    )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

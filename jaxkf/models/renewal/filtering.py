@@ -18,6 +18,7 @@ from jaxkf.models.renewal.reports import Report
 
 # Of a calm day, a jump and an outlier: the variance that each adds to log R, and which is read.
 _ADDED, _READ = np.array([0, JUMP**2, 0]), np.array([True, True, False])
+_NUDGE = 1e-6
 
 
 class Known(NamedTuple):
@@ -63,10 +64,25 @@ def filter_days(lags: Lags, parameters: Parameters, days: Days) -> Known:
 
 
 class Likelihood(eqx.Module):
-    """The objective. The days just after a first case say more of its past than of R's ways."""
+    """The objective. The days just after a first case say more of its past than of R's ways.
+
+    Attributes:
+        by_differences: Whether its gradient is by finite differences. That runs about a third
+            slower than automatic differentiation, but compiles in a fraction of the time.
+    """
 
     lags: Lags
+    by_differences: bool = eqx.field(static=True)
 
     def __call__(self, parameters: Parameters, days: Days) -> Float[Array, ""]:
-        terms = filter_days(self.lags, parameters, days).log_likelihoods
-        return jnp.where(days.settled, terms, 0).sum()
+        def total(values: Float[Array, " parameter"]) -> Float[Array, ""]:
+            terms = filter_days(self.lags, Parameters(*values), days).log_likelihoods
+            return jnp.where(days.settled, terms, 0).sum()
+
+        values = jnp.array(parameters)
+        if not self.by_differences:
+            return total(values)
+        held = jax.lax.stop_gradient(values)
+        totals = jax.vmap(total)(held[None] * (1 - _NUDGE * np.eye(held.size + 1, held.size, -1)))
+        # The second term is 0, and carries the gradient.
+        return totals[0] + (totals[0] - totals[1:]) / (_NUDGE * held) @ (values - held)

@@ -81,9 +81,14 @@ class Renewal(Model):
     def learn(self, panel: Panel, previous: Estimates | None = None) -> Estimates:
         late = late_reports.estimate(panel) if self.nowcast else {}
         days = self._days(panel, late)
-        starts = with_scores(np.moveaxis(_starts(panel, previous), 2, 0))
+        long = panel.period_days * len(panel.dates) > _LONG_DAYS
+        starts = with_scores(np.moveaxis(_starts(panel, previous, long), 2, 0))
         best = maximise_batch(
-            Likelihood(self._lags), starts, days, max_steps=80, tolerance=_TOLERANCE
+            Likelihood(self._lags, by_differences=not long),
+            starts,
+            days,
+            max_steps=80,
+            tolerance=_TOLERANCE,
         )
         scores = np.stack([prior.raw for prior in best.model], axis=1)
         few = np.nansum(days.count, axis=1) < _FEWEST_CASES
@@ -182,9 +187,8 @@ class Renewal(Model):
         return days, sets, map_series(Filter(self._lags), sets, days, following)
 
 
-def _starts(panel: Panel, previous: Estimates | None) -> np.ndarray:
+def _starts(panel: Panel, previous: Estimates | None, long: bool) -> np.ndarray:
     """Standard scores, [location, start, parameter], of which the first is any earlier fit's."""
-    long = panel.period_days * len(panel.dates) > _LONG_DAYS
     starts = np.array([_LONG_STARTS if long else _SHORT_STARTS] * len(panel.locations), float)
     if previous is not None:
         earlier = dict(zip(previous.locations, _scores(previous), strict=True))
