@@ -97,7 +97,7 @@ def measure(name, centre, compiled, series):
     total, means, deviations = quadrature(centre, density, values)
     rows = {}
     for label, function in compiled.items():
-        jax.block_until_ready(function.lower(centre, values[0], keys[0]).compile())
+        jax.block_until_ready(function(centre, values[0], keys[0]))
         arguments = [(centre, values[row], keys[row]) for row in range(series)]
         results, seconds = [], []
         for each in arguments:
@@ -122,8 +122,8 @@ def measure(name, centre, compiled, series):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--particles", type=int, default=50_000)
-    parser.add_argument("--series", type=int, default=8)
+    parser.add_argument("--particles", type=int, default=20_000)
+    parser.add_argument("--series", type=int, default=6)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     compiled = {name: methods(name, arguments.particles) for name in FAMILIES}

@@ -10,7 +10,7 @@ from jaxkf.filters.core.checks import checked
 from jaxkf.filters.core.kernels import condition
 from jaxkf.filters.core.timeline import pick, scan_steps
 from jaxkf.filters.core.types import Gaussian, LinearModel, NonlinearModel, Regime, _sound
-from jaxkf.filters.counts.families import Family
+from jaxkf.filters.counts.families import Family, NegativeBinomial, Poisson
 from jaxkf.filters.counts.readings import Readings, takes_family
 from jaxkf.filters.counts.results import CountFiltered
 from jaxkf.filters.counts.signals import part, predict_joint, resolved
@@ -102,7 +102,16 @@ def _absorb(joint: Gaussian, entry: tuple[Any, Readings]) -> tuple[Gaussian, tup
 
 
 def _predict_values(family: Family, signal: Gaussian) -> Gaussian:
-    """Means and variances by quadrature; covariances through each mean's slope in its signal."""
+    """The values' moments. A log link has them in closed form, however vague the signal."""
+    if isinstance(family, Poisson | NegativeBinomial):
+        mean = family._moments(signal.mean + signal.variance / 2)[0]
+        noise = mean
+        if isinstance(family, NegativeBinomial):
+            noise += mean**2 * jnp.exp(signal.variance) / family.size
+        return Gaussian(
+            mean, jnp.outer(mean, mean) * jnp.expm1(signal.covariance) + jnp.diag(noise)
+        )
+    # Otherwise variances come from quadrature, and covariances from each mean's slope.
     nodes, weights = normal_nodes(signal.mean)
     uncertain = signal.variance > 0
     deviation = jnp.sqrt(jnp.where(uncertain, signal.variance, 1))

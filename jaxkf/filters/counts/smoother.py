@@ -4,12 +4,10 @@ import dataclasses
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxkf.errors import InputError
-from jaxkf.filters.core.checks import checked
+from jaxkf.filters.core.checks import checked, whole
 from jaxkf.filters.core.kernels import normalise, symmetric
 from jaxkf.filters.core.timeline import map_steps, pick, scan_back
 from jaxkf.filters.core.types import Gaussian, LinearModel, NonlinearModel, Regime, _sound
@@ -171,9 +169,8 @@ def _from(model: Regime, belief: Gaussian | None) -> Regime:
 def _weighted(
     model: Regime, readings: Readings, fit: Laplace, key: PRNGKeyArray, draws: Any
 ) -> CountDraws:
-    if isinstance(draws, jax.Array) or draws != int(draws) or draws < 2:
-        raise InputError(f"draws must be a whole number from 2 up, static under jit, not {draws}.")
-    states, signals, log_weights = guided_paths(model, readings, fit, key, int(draws))
+    draws = whole("draws", draws, 2)
+    states, signals, log_weights = guided_paths(model, readings, fit, key, draws)
     log_weights, total = normalise(log_weights)
     total = jnp.where(readings.impossible.any(), -jnp.inf, total - math.log(draws))
     enough = jnp.exp(2 * log_weights).sum() <= 1 / _ENOUGH_DRAWS
