@@ -81,7 +81,7 @@ def accuracy(epidemics, random):
 
 def reporting(epidemics, random):
     """Hundreds of infections a day, seen through what real reporting does to them."""
-    shapes = np.repeat(SHAPES, epidemics)
+    shapes = np.repeat(SHAPES, epidemics // 2)
     runs = [simulate(shape, "hundreds", "Poisson", random) for shape in shapes]
     truth, infections = np.array(runs).swapaxes(0, 1)
 
@@ -91,15 +91,15 @@ def reporting(epidemics, random):
     patterned, late = reports([1.0], WEEKDAYS), reports(by_day(*DELAY, first=0), WEEKDAYS)
     gaps = np.where(random.random(patterned.shape) < 0.2, np.nan, patterned)
     weeks, weekly_truth = (each[:, :119].reshape(len(shapes), -1, 7) for each in (patterned, truth))
-    found = {
-        "weekday pattern": scores("our", estimate(patterned)[0], truth),
-        "a fifth missing": scores("our", estimate(gaps)[0], truth),
-        "weekly": scores("our", estimate(weeks.sum(axis=2), 7)[0], weekly_truth.mean(axis=2), 3),
-        "delay, given": scores("our", estimate(late, delay=DELAY)[0], truth),
-        "delay, ignored": scores("our", estimate(late)[0], truth),
-    }
-    tables = [pd.DataFrame({"data": name, "R": shapes, **part}) for name, part in found.items()]
-    show(pd.concat(tables), ["data", "R"], ["data"])
+    for name, counts, wanted, first, settings in (
+        ("delay, given", late, truth, FIRST_SCORED, {"delay": DELAY}),
+        ("delay, ignored", late, truth, FIRST_SCORED, {}),
+        ("weekday pattern", patterned, truth, FIRST_SCORED, {}),
+        ("a fifth missing", gaps, truth, FIRST_SCORED, {}),
+        ("weekly", weeks.sum(axis=2), weekly_truth.mean(axis=2), 3, {"period_days": 7}),
+    ):
+        found = scores("our", estimate(counts, **settings)[0], wanted, first)
+        show(pd.DataFrame({"data": name, "R": shapes, **found}), ["data", "R"], ["data"])
 
 
 def wuhan(*_):
@@ -132,7 +132,9 @@ def main():
     parts = {part.__name__: part for part in (accuracy, reporting, wuhan, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    parser.add_argument("--epidemics", type=int, default=20, help="for each scenario")
+    parser.add_argument(
+        "--epidemics", type=int, default=20, help="for each scenario; half that for reporting"
+    )
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     for name in arguments.parts:
