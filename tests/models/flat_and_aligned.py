@@ -54,8 +54,9 @@ def check_hard_inputs(fit):
     status = fit.fits.set_index("location")["status"]
     assert status["missing"] == "no data"
     assert status["four"] == "too short"
-    assert (status.drop(["missing", "four"]) == "ok").all()
-    assert forecast.fallbacks == ("four",)
+    assert status["stopped"] == "stale"
+    assert (status.drop(["missing", "four", "stopped"]) == "ok").all()
+    assert forecast.fallbacks == ("stopped", "four")
     assert np.isfinite(fit.states[["mean", "lower", "upper"]]).all(axis=None)
     assert (fit.parameters["std_error"].notna() | (fit.parameters["note"] != "")).all()
     for name in ("plain", "spike", "backlog", "revision", "gap"):
