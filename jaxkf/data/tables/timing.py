@@ -163,8 +163,8 @@ def _date_parts(table: Table, column: str | None) -> tuple[str, ...]:
                 f"Found no dates. Name them with --date-column. {choices('', table.names)}"
             )
         return first["year"], first["month"], first["date"]
-    years = (name for name in table.names if _mostly(table, name, r"(19|20)\d\d(\.0)?"))
-    unnamed = (name for name in years if not heading(name).measures and _runs_on(table, name))
+    numbered = (name for name in table.names if _mostly(table, name, r"(19|20)\d\d(\.0)?"))
+    unnamed = (name for name in numbered if not heading(name).measures and _runs_on(table, name))
     time, year = heading(column).time, first.get("year")
     if year is None and time in ("week", "month") and _mostly(table, column, _SMALL_NUMBER):
         year = next(unnamed, None)
