@@ -100,6 +100,7 @@ def _fit(triangle: Triangle, period_days: int, max_delay: int | None) -> _Fitted
     errors = np.nan_to_num(np.arcsinh((outcome - expected.median) / expected.scale))
     stages = {"delays": drift, "counts": course, "spread": weights}
     settings = {f"{stage}.{name}": v for stage, part in stages.items() for name, v in part.items()}
+    del settings["spread.location"]  # The rest hold for all locations.
     statuses = drift_status, course_status, spread_status
     return _Fitted(pattern, whole, level, spread(weights, to_come), errors, settings, statuses)
 

@@ -25,12 +25,10 @@ _LEVEL_WEIGHTS = (0.3 * norm.pdf(_SCORES)) ** -0.5  # Else the tails would hardl
 # Ages of one release share much of their error, so each counts as a fraction of an observation.
 _INDEPENDENCE = 0.3
 _NOWCASTS_TO_LEARN_FROM = 1400
-# Past errors flatter: their releases shaped the pattern, and their outcomes are not all in yet.
-_WIDENING = 1.25
-_HEAVIEST = 1.4
+_HEAVIEST = 1.4  # The most that a tail may bend, so that one glitch cannot make it boundless.
 
 
-def _priors() -> dict[str, Prior]:
+def _priors(locations: int) -> dict[str, Prior]:
     return {
         "shrinkage": Prior(0.5, 0.7, "log"),
         "growth": Prior(np.zeros(2), 0.15),
@@ -43,6 +41,7 @@ def _priors() -> dict[str, Prior]:
         "dip": Prior(0.3, 1.0, "log"),
         "size": Prior(0.0, 0.1),
         "unrest": Prior(np.array([0.2, 0.5]), 0.2),
+        "location": Prior(np.ones(locations), 0.15, "log"),
         "tails": Prior(np.array([0.15, 0.3]), 1.0, "logit"),
         "skew": Prior(0.0, 0.2),
     }
@@ -64,16 +63,16 @@ class Terms(NamedTuple):
         long: The same over many rounds.
     """
 
-    due: Float[np.ndarray, "location *round age"]
-    activity: Float[np.ndarray, "location *round age"]
-    doubt: Float[np.ndarray, "location *round age"]
-    variance: Float[np.ndarray, "location *round age"]
-    dip: Float[np.ndarray, "location *round age"]
-    growth: Float[np.ndarray, "location *round age"]
-    size: Float[np.ndarray, "location *round age"]
-    age: Float[np.ndarray, "location *round age"]
-    lately: Float[np.ndarray, "location *round age"]
-    long: Float[np.ndarray, "location *round age"]
+    due: Float[np.ndarray, "location round age"]
+    activity: Float[np.ndarray, "location round age"]
+    doubt: Float[np.ndarray, "location round age"]
+    variance: Float[np.ndarray, "location round age"]
+    dip: Float[np.ndarray, "location round age"]
+    growth: Float[np.ndarray, "location round age"]
+    size: Float[np.ndarray, "location round age"]
+    age: Float[np.ndarray, "location round age"]
+    lately: Float[np.ndarray, "location round age"]
+    long: Float[np.ndarray, "location round age"]
 
 
 class Spread(NamedTuple):
@@ -143,9 +142,7 @@ def _growth(
     return np.clip(np.log(recent / earlier), -1, 1) * (known @ windows[1] > 0)
 
 
-def spread(
-    settings: dict[str, Any], terms: Terms, widening: float = _WIDENING, xp: Any = np
-) -> Spread:
+def spread(settings: dict[str, Any], terms: Terms, xp: Any = np) -> Spread:
     """The distribution of the revisions, in NumPy or, for learning, in JAX."""
     young, old = settings["growth"]
     tilt = terms.growth * (young + old * terms.age)
@@ -156,9 +153,8 @@ def spread(
         + (relative * terms.activity) ** 2
         + (settings["dip"] * terms.dip) ** 2
     )
-    own = widening * xp.exp(
-        settings["unrest"][0] * terms.lately + settings["unrest"][1] * terms.long
-    )
+    unrest = settings["unrest"][0] * terms.lately + settings["unrest"][1] * terms.long
+    own = settings["location"][:, None, None] * xp.exp(unrest)
     counting = xp.abs(terms.due) + settings["level"] * terms.variance * terms.due**2
     deviation = xp.sqrt(counting + own**2 * excess + 1e-12)
     # Reports that can only add are the more skewed, the less certain they are.
@@ -182,7 +178,7 @@ class _Record(NamedTuple):
 
 def _skill(settings: dict[str, Array], record: _Record) -> Array:
     """The quantile loss as a log-likelihood, in which no location's wild errors swamp the rest."""
-    quantiles = spread(settings, record.terms, 1.0, jnp).at(_SCORES[None, None, None], jnp)
+    quantiles = spread(settings, record.terms, jnp).at(_SCORES[None, None, None], jnp)
     error = (record.outcome[..., None] - quantiles) / record.yardstick[..., None]
     # The corner of the loss is rounded, so that it has a gradient throughout.
     loss = error * (_LEVELS[None, None, None] - 0.5) + jnp.sqrt(error**2 + 0.03**2) / 2
@@ -199,11 +195,11 @@ def learn_spread(
 ) -> tuple[Settings, str]:
     """The terms' weights, from the revisions seen since. `outcome` is NaN where none could be."""
     locations, rounds, ages = outcome.shape
-    priors = _priors()
+    priors = _priors(locations)
     chosen = np.unique(np.geomspace(1, ages / 4, 6).round().astype(int)) - 1
     recent = min(max(_NOWCASTS_TO_LEARN_FROM // locations, 8), rounds)
     past, outcome = jax.tree.map(lambda part: part[:, -recent:, chosen], (past, outcome))
     recency = 0.5 ** (np.arange(recent)[::-1, None] / (rounds / 2))
     weight = recency * (np.isfinite(outcome) & (past.activity > 1e-3))
-    yardstick = spread(medians(priors), past, 1.0).scale + 0.3
+    yardstick = spread(medians(priors), past).scale + 0.3
     return learn(_skill, priors, _Record(past, np.nan_to_num(outcome), yardstick, weight))
