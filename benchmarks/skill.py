@@ -7,7 +7,6 @@ model at a time. `--table` only prints what is there. The `autoets` row needs st
 
 A model may also be `auto` with options, as in `auto+held-out+signal`:
     held-out      the priors that `learn_priors.py --held-out FOLDER` learned without the benchmark
-    unlearned     the priors from before the library is read
     signal        with the share of emergency visits, where the benchmark has it
     noise         with a signal of pure noise in its place
     no-vintages   each release on its own, so that late reports are not learned
@@ -27,7 +26,6 @@ from scipy import stats
 import jaxkf
 from jaxkf.data.cleaning import clean
 from jaxkf.models.auto import Auto
-from jaxkf.models.auto.parameters import Priors
 from jaxkf.models.base import QUANTILE_LEVELS
 from jaxkf.models.registry import MODELS
 
@@ -47,7 +45,7 @@ BENCHMARKS = {
     "cases": ("nyt-weekly-cases", "nyt/us-states.csv", "cases", "nyt", "COVID cases"),
     "deaths": ("nyt-weekly-deaths", "nyt/us-states.csv", "deaths", "nyt", "COVID deaths"),
 }
-OPTIONS = {"held-out", "unlearned", "signal", "noise", "no-vintages"}
+OPTIONS = {"held-out", "signal", "noise", "no-vintages"}
 
 
 def structural_peer(series):
@@ -92,12 +90,9 @@ def peer_quantiles(peer, panel, tasks):
 
 def variant(options, priors, out):
     """`auto` with other priors than it ships with, or blind to earlier releases."""
-    if "unlearned" in options:
-        Priors.at_start().write(out / "unlearned.csv")
-        priors = "unlearned"
 
     class Variant(Auto):
-        if options & {"held-out", "unlearned"}:
+        if "held-out" in options:
             _priors_file = out / f"{priors}.csv"
 
         def learn(self, panel, previous=None):
