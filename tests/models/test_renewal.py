@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxkf
 from jaxkf.api.rt import rt
+from jaxkf.cli import main
 from jaxkf.models.renewal import Renewal, lags, late_reports
 from jaxkf.models.renewal.dynamics import Lags
 from jaxkf.models.renewal.weekdays import weekday_weights
@@ -152,6 +153,25 @@ def test_forecasts_carry_the_trend_and_the_weekdays_on(result):
         assert median[case].mean() == pytest.approx(100, rel=0.15)
     assert median["weekdays"][6] < 0.6 * median["weekdays"][7]
     assert median["fading"].max() == 0 == median["zeros"].max()
+
+
+def test_a_saved_fit_forecasts_the_same(result, tmp_path):
+    result.fit.save(tmp_path / "fit.jaxkf")
+    loaded = jaxkf.load(tmp_path / "fit.jaxkf")
+    assert loaded.model == result.fit.model
+    np.testing.assert_array_equal(loaded.forecast(7).paths, result.fit.forecast(7).paths)
+
+
+def test_the_command_reads_imported_cases_from_a_column(tmp_path, capsys):
+    table = PANEL.to_frame().rename(columns={"value": "local"})
+    table["abroad"] = IMPORTS[0] * (table["location"] == "imports")
+    table.to_csv(tmp_path / "cases.csv", index=False)
+    options = "--value local --imported abroad --incident --generation-time 4.7,2.9".split()
+    assert main(["rt", str(tmp_path / "cases.csv"), *options, "--out", str(tmp_path)]) == 0
+    found = pd.read_csv(tmp_path / "rt.csv").groupby("location")["mean"].median()
+    assert found["imports"] == pytest.approx(0.6, abs=0.03)
+    assert main(["rt", str(tmp_path / "cases.csv"), "--out", str(tmp_path)]) == 2
+    assert "--generation-time 4.7,2.9" in capsys.readouterr().err
 
 
 def test_weekly_counts_give_the_weeks_r():

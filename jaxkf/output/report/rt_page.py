@@ -15,8 +15,8 @@ from jaxkf.results.rt import ENOUGH_CASES, RtRecord
 _MOST_NUMBERS, _NUMBERS_A_DATE, _FEWEST_PERIODS = 1_200_000, 13, 28
 _METHOD = (
     "R is the number of people that each case would infect if conditions stayed as they were on "
-    "that date. Above 1 and below 1 mean a chance of at least 90%, and likely at least 75%. Too "
-    f"few means under {ENOUGH_CASES} cases around the date. The newest values are the least sure."
+    "that date. Growing and shrinking mean a chance of at least 90% that R is above or below 1, "
+    f"and likely at least 75%. Too few means under {ENOUGH_CASES} cases around the date."
 )
 
 

@@ -4,11 +4,11 @@ const ACCENT = "var(--accent)";
 const KNOWN_THEN = seriesColour(1);
 const LISTED = 8;
 const DIRECTIONS = {
-  rising: "Above 1",
-  "likely-rising": "Likely above 1",
-  unclear: "Not clearly either",
-  "likely-falling": "Likely below 1",
-  falling: "Below 1",
+  rising: "Growing",
+  "likely-rising": "Likely growing",
+  unclear: "Unclear",
+  "likely-falling": "Likely shrinking",
+  falling: "Shrinking",
   few: "Too few to tell",
 };
 
