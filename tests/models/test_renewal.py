@@ -148,7 +148,10 @@ def test_forecasts_carry_the_trend_and_the_weekdays_on(result):
     forecast = result.fit.forecast(14)
     median = dict(zip(forecast.locations, forecast.quantiles[..., 11], strict=True))
     assert forecast.fallbacks == ("two points",)
-    np.testing.assert_allclose(median["millions"], 3e6 * 1.01 ** (DAYS + np.arange(14)), rtol=0.03)
+    # Growth goes on, and slows as R returns towards 1.
+    growth = np.diff(np.log(np.r_[CASES["millions"][-1], median["millions"]]))
+    assert growth[0] == pytest.approx(np.log(1.01), abs=0.003)
+    assert 1 < median["millions"][-1] / CASES["millions"][-1] < 1.01**14
     for case in ("weekly reports", "holiday", "revision and backlog"):
         assert median[case].mean() == pytest.approx(100, rel=0.15)
     assert median["weekdays"][6] < 0.6 * median["weekdays"][7]
@@ -166,7 +169,7 @@ def test_the_command_reads_imported_cases_from_a_column(tmp_path, capsys):
     table = PANEL.to_frame().rename(columns={"value": "local"})
     table["abroad"] = IMPORTS[0] * (table["location"] == "imports")
     table.to_csv(tmp_path / "cases.csv", index=False)
-    options = "--value local --imported abroad --incident --generation-time 4.7,2.9".split()
+    options = ["--value=local", "--imported=abroad", "--incident", "--generation-time=4.7,2.9"]
     assert main(["rt", str(tmp_path / "cases.csv"), *options, "--out", str(tmp_path)]) == 0
     found = pd.read_csv(tmp_path / "rt.csv").groupby("location")["mean"].median()
     assert found["imports"] == pytest.approx(0.6, abs=0.03)

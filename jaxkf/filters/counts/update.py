@@ -20,7 +20,7 @@ Scalar = Float[Array, ""]
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(16)
 _PRECISIONS = np.linspace(0, 1, 64)
-_MOST_STEPS = 100
+_MOST_STEPS = 1000  # Zeros after a vague start put a log mean thousands below 0.
 
 
 class Score(NamedTuple):

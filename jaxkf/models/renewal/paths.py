@@ -8,6 +8,9 @@ from jaxkf.models.renewal.days import NONE
 from jaxkf.models.renewal.dynamics import JUMP, SLOPE_KEPT, Lags, Parameters, daily_size
 
 _MOST_R = 20.0
+# Nothing else stands for immunity or behaviour, and weeks of compounding make the upper quantiles
+# absurd. So in a forecast at least this share of log R fades each day.
+_LEAST_REVERSION = 0.12
 
 
 def draw_states(beliefs: Gaussian, chosen: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -38,7 +41,7 @@ def draw_counts(
         most: A ceiling on a day's infections, since nothing else stops growth.
         random: The source of randomness.
     """
-    log_r, slope = state[:2]
+    (log_r, slope), kept = state[:2], 1 - np.maximum(parameters.reversion, _LEAST_REVERSION)
     stages, counts = np.exp(state.T), []
     for weight in weights:
         infections = np.minimum(np.exp(log_r) * (stages @ lags.infectious), most)
@@ -52,6 +55,6 @@ def draw_counts(
         stages += np.outer(spreading, lags.spreading) + np.outer(infections, lags.pending)
         jumped = random.random(log_r.shape) < parameters.jump_chance
         step = random.normal(slope, np.sqrt(parameters.walk + JUMP**2 * jumped))
-        log_r = np.minimum((1 - parameters.reversion) * log_r + step, np.log(_MOST_R))
+        log_r = np.minimum(kept * log_r + step, np.log(_MOST_R))
         slope = random.normal(SLOPE_KEPT * slope, np.sqrt(parameters.bend))
     return np.stack(counts, axis=1)

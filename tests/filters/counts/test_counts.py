@@ -205,9 +205,12 @@ def test_no_exposure_is_the_same_as_a_gap(run):
     assert gap.ok and idle.log_likelihood == gap.log_likelihood
 
 
-def test_a_leap_from_zeros_converges():
-    values = np.r_[np.zeros(STEPS - 2), 1e6, 0]
-    assert count_smoother(reverting(0.0, 1.0, 100.0), values, Poisson()).ok
+@pytest.mark.parametrize("start", [100.0, 1e6])
+@pytest.mark.parametrize("run", [count_filter, count_smoother])
+def test_a_leap_from_zeros_is_followed(run, start):
+    values = np.r_[np.zeros(STEPS - 1), 1e6]
+    result = run(reverting(0.0, 1.0, start), values, Poisson())
+    assert result.ok and result.final.mean[0] == pytest.approx(np.log(1e6), abs=0.01)
 
 
 def test_predictions_have_the_moments_of_simulated_counts():
