@@ -38,6 +38,7 @@ class Nowcast(NowcastRecord):
         data: The newest release, with all the vintages.
         paths: Joint draws of the complete counts on `dates`, of shape (location, sample, date).
             NaN where a location has no nowcast.
+        _completions: Internal: each release's distribution, from which the tables are made.
     """
 
     def __repr__(self) -> str:
