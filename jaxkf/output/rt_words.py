@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxkf.models.renewal.bands import FEW
-from jaxkf.output.summaries import Text, _overview
+from jaxkf.output.summaries import Text, fit_overview
 from jaxkf.output.words import plural
 from jaxkf.results.rt import RtRecord
 
@@ -61,7 +61,7 @@ def rt_summary(rt: RtRecord) -> Text:
             "status": shown["status"],
         }
     ).set_axis(list(shown["location"]))
-    lines = [*_overview(rt.fit), "", f"{headline(rt)}. {assumptions(rt)}"]
+    lines = [*fit_overview(rt.fit), "", f"{headline(rt)}. {assumptions(rt)}"]
     if len(shown) < len(rt.latest):
         lines.append(f"The largest {len(shown)} of {len(rt.latest):,}:")
     return Text("\n".join([*lines, table.to_string(float_format="{:.2f}".format)]))

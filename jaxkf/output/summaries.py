@@ -20,7 +20,7 @@ class Text(str):
 
 def fit_summary(fit: FitRecord, location: str | None) -> Text:
     """The overview, with one location's details if it is named or is the only one."""
-    lines = _overview(fit)
+    lines = fit_overview(fit)
     if location is not None or len(fit.data.locations) == 1:
         (location,) = fit.data.select(location or fit.data.locations).locations
         checks = fit.fits.set_index("location").loc[location].dropna()
@@ -41,7 +41,7 @@ def forecast_summary(forecast: ForecastRecord) -> Text:
     mean = "mean " * (data.kind != "count" and unit != data.unit)
     period = "on" if unit == "day" else f"{mean}in the {unit} to"
     which = f", the largest {len(shown)} of {len(table)}" if len(shown) < len(table) else ""
-    lines = _overview(forecast.fit)
+    lines = fit_overview(forecast.fit)
     if forecast.fallbacks:
         lines.append(f"The baseline stands in for: {_some(forecast.fallbacks)}.")
     lines += ["", f"Forecast {period} {forecast.dates[-1]:%Y-%m-%d}{which}:"]
@@ -49,7 +49,7 @@ def forecast_summary(forecast: ForecastRecord) -> Text:
     return Text("\n".join([*lines, shown.to_string(float_format=f"{{:,.{digits}f}}".format)]))
 
 
-def _overview(fit: FitRecord) -> list[str]:
+def fit_overview(fit: FitRecord) -> list[str]:
     data, count = fit.data, len(fit.data.locations)
     lines = [
         f"{fit.model.name} model of {measure(data)}{' (simulated)' if data.simulated else ''}: "

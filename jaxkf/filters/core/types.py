@@ -307,8 +307,8 @@ class Sampled(eqx.Module):
 def _believed(filtered: Filtered, states: Gaussian) -> Bool[Array, "*batch"]:
     total, audit = filtered.log_likelihood, filtered.audit
     if audit is None:
-        return possible(total) & _sound(states)
-    return possible(total) & _sound(states, audit.slack) & audit.tally().trusts(total)
+        return possible(total) & is_sound(states)
+    return possible(total) & is_sound(states, audit.slack) & audit.tally().trusts(total)
 
 
 def _advice(filtered: Filtered, ok: Array) -> str:
@@ -321,7 +321,7 @@ def _advice(filtered: Filtered, ok: Array) -> str:
 
 
 @jax.jit
-def _sound(states: Gaussian, slack: Array | None = None) -> Bool[Array, "*batch"]:
+def is_sound(states: Gaussian, slack: Array | None = None) -> Bool[Array, "*batch"]:
     """Whether the means are finite and no covariance is negative by more than `slack`."""
     covariance = jax.lax.stop_gradient(states.covariance)
     if slack is not None:

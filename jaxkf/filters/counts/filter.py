@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxkf.filters.core.checks import checked
 from jaxkf.filters.core.kernels import condition
 from jaxkf.filters.core.timeline import pick, scan_steps
-from jaxkf.filters.core.types import Gaussian, LinearModel, NonlinearModel, Regime, _sound
+from jaxkf.filters.core.types import Gaussian, LinearModel, NonlinearModel, Regime, is_sound
 from jaxkf.filters.counts.families import Family, NegativeBinomial, Poisson
 from jaxkf.filters.counts.readings import Readings, takes_family
 from jaxkf.filters.counts.results import CountFiltered
@@ -61,7 +61,7 @@ def count_filter(
     variance = jnp.where(signals.variance > 0, signals.variance, 1)
     precise = resolved(signals.mean, variance, jnp.maximum(1 / shrinkage - 1, 0) / variance)
     predictions = jax.vmap(_predict_values)(readings.given_family, signals)
-    ok = jnp.isfinite(terms.sum()) & _sound(states) & precise
+    ok = jnp.isfinite(terms.sum()) & is_sound(states) & precise
     return CountFiltered(states, signals, predictions, terms, pick(states, -1), ok)
 
 

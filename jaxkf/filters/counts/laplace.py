@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkf.filters.core.kernels import LOG_TWO_PI, condition
 from jaxkf.filters.core.timeline import map_steps, scan_steps
-from jaxkf.filters.core.types import Gaussian, LinearModel, Regime, _sound
+from jaxkf.filters.core.types import Gaussian, LinearModel, Regime, is_sound
 from jaxkf.filters.counts.filter import match_moments
 from jaxkf.filters.counts.fixed_point import differentiable, settle, tolerance
 from jaxkf.filters.counts.readings import Readings
@@ -70,7 +70,7 @@ def laplace(model: Regime, readings: Readings) -> Laplace:
     total = readings.log_density(path.signals).sum() + expansion.log_evidence
     total = jnp.where(readings.impossible.any(), -jnp.inf, total)
     precise = resolved(path.signals, expansion.predicted_variance, expansion.curvature)
-    sound = _sound(part(expansion.filtered, slice(model.initial.mean.size)))
+    sound = is_sound(part(expansion.filtered, slice(model.initial.mean.size)))
     # Rounding can keep a long search just above its tolerance, which harms nothing.
     ok = jnp.isfinite(total) & (left < 20 * close) & precise & sound
     return Laplace(path, expansion, total, ok)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxkf.filters.core.checks import checked, whole
 from jaxkf.filters.core.kernels import normalise, symmetric
 from jaxkf.filters.core.timeline import map_steps, pick, scan_back
-from jaxkf.filters.core.types import Gaussian, LinearModel, NonlinearModel, Regime, _sound
+from jaxkf.filters.core.types import Gaussian, LinearModel, NonlinearModel, Regime, is_sound
 from jaxkf.filters.counts.families import Family
 from jaxkf.filters.counts.importance import guided_paths
 from jaxkf.filters.counts.laplace import Laplace, laplace
@@ -150,7 +150,7 @@ def smoothed(fit: Laplace) -> CountSmoothed:
         Gaussian(fit.path.signals, signals),
         fit.log_likelihood,
         pick(states, -1),
-        fit.ok & _sound(states),
+        fit.ok & is_sound(states),
     )
 
 
