@@ -165,3 +165,15 @@ def test_a_users_own_model_is_not_saved_as_a_built_in_one(tmp_path):
 
     with pytest.raises(jaxkf.InputError, match="not a built-in model"):
         write_fit(tmp_path / "a", Mine(), *read_fit(SAMPLE)[1:])
+
+
+def test_version_2_opens_with_its_kind_ranges_and_signal():
+    """The sample is an `auto` fit to percentages made from `simulate`. It is never made again."""
+    fit = jaxkf.load(SAMPLE.with_name("version-2.jaxkf"))
+    data = fit.data
+    assert (data.kind, data.guesses, data.values.shape) == ("percentage", ("A guess.",), (4, 126))
+    assert list(data.ranges[0, 0]) == [0, 1] and np.isnan(data.ranges[1:]).all()
+    assert (data.signals["tests"].kind, data.signals["tests"].per) == ("rate", 1e5)
+    forecast = fit.forecast(1, weekly=True)
+    assert forecast.fallbacks == () and "signals" in forecast.drivers
+    np.testing.assert_allclose(forecast.quantiles[:, 0, 11], data.values[:, -7:].mean(1), rtol=0.4)
