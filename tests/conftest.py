@@ -12,9 +12,14 @@ from hypothesis import settings
 
 from jaxkf._runtime import devices
 
+# Most programs here run once on small arrays, so optimising them costs more than it saves.
+XLA_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 # The older code generator compiles in half the time. Later versions have dropped the flag.
 if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    XLA_FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(XLA_FLAGS))
+# Tracing makes millions of objects, and by default much of its time goes in looking for cycles.
+gc.set_threshold(100_000, 50, 100)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
