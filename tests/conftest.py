@@ -53,7 +53,7 @@ def with_jax_defaults():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         with pytest.MonkeyPatch.context() as patch:
             patch.delenv("XLA_FLAGS", raising=False)
-            process.submit(int).result()  # Starts the process.
+            process.submit(gc.set_threshold, *gc.get_threshold()).result()  # Starts the process.
         yield lambda function, *arguments: process.submit(function, *arguments).result()
 
 

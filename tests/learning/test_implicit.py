@@ -44,7 +44,8 @@ def test_a_prior_can_be_learned_through_a_filters_fit():
         return sum(resolve(maximise(objective, start, values, tolerance=1e-13).model))
 
     run, settings = jax.jit(jax.value_and_grad(fitted)), np.array([0.3, 0.5, 2.0])
-    differences = [(run(settings + h)[0] - run(settings - h)[0]) / 2e-3 for h in 1e-3 * np.eye(3)]
+    # A maximum is placed only to the root of the tolerance, which a shorter step would magnify.
+    differences = [(run(settings + h)[0] - run(settings - h)[0]) / 2e-2 for h in 1e-2 * np.eye(3)]
     np.testing.assert_allclose(run(settings)[1], differences, rtol=2e-3)
 
 
