@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,21 +52,27 @@ def test_a_local_fit_from_georgias_values_stays_there(july):
     np.testing.assert_allclose(found, TABLE_1["Georgia"][:5], atol=0.06)
 
 
-def test_the_search_matches_48_random_starts(july):
-    panel = july.select(name for name in july.locations if name != "US")
+def ours_and_the_best_of_48(panel):
     model, random = Switching.paper(), np.random.default_rng(0)
     scale = np.nanvar(np.diff(panel.values), axis=1)[:, None]
     ranges = zip(NAMES, [(-6, 1), (-6, 1), (-2.5, 0), (-4, -1), (-4, -1)], strict=True)
     starts = {n: np.clip(scale * 10 ** random.uniform(*r, (55, 48)), 2e-7, 5e6) for n, r in ranges}
-    reference = maximise_batch(
-        Likelihood(_Build(model, 1)),
-        model._constrained(starts, 1),
-        model._series(panel),
-        tolerance=1e-3,
-        prune=False,
-    )
-    ours = jaxkf.fit(panel, model).fits["log_likelihood"]
-    assert (ours > reference.log_likelihood - 0.5).sum() >= 48
+    with jax.enable_x64(True):
+        reference = maximise_batch(
+            Likelihood(_Build(model, 1)),
+            model._constrained(starts, 1),
+            model._series(panel),
+            tolerance=1e-3,
+            prune=False,
+        )
+    return jaxkf.fit(panel, model).fits["log_likelihood"], np.asarray(reference.log_likelihood)
+
+
+def test_the_search_matches_48_random_starts(july, with_jax_defaults):
+    """So many searches need optimised code, which this suite's own process does not make."""
+    panel = july.select(name for name in july.locations if name != "US")
+    ours, reference = with_jax_defaults(ours_and_the_best_of_48, panel)
+    assert (ours > reference - 0.5).sum() >= 48
 
 
 def daily(**series):
