@@ -153,8 +153,7 @@ class Fit(FitRecord):
                 f"Nothing was learned for the signal {min(strangers)!r}; the fit's signals are: "
                 f"{known}. Give those, or fit again."
             )
-        cut = with_newest if read_options.get("until") is None else with_known
-        newer = dict(cut(joined, newer).signals)
+        newer = dict(_cut_signals(joined, newer, read_options).signals)
         extended = {name: extend(joined.signals[name], part) for name, part in newer.items()}
         return self.apply(replace(joined, signals={**joined.signals, **extended}))
 
@@ -279,12 +278,16 @@ def fit_panel(data: Panel, model: Model, previous: Fit | Estimates | None = None
 
 
 def _with_signals(panel: Panel, signals: Any, model: Model, options: Mapping[str, Any]) -> Panel:
-    """With `until` the forecast is of a past date, so it sees only what was known then."""
     found = as_signals(signals, panel)
     if not found:
         return panel
     require_signal_user([model])
-    return (with_newest if options.get("until") is None else with_known)(panel, found)
+    return _cut_signals(panel, found, options)
+
+
+def _cut_signals(panel: Panel, signals: Mapping[str, Panel], options: Mapping[str, Any]) -> Panel:
+    """With `until` the forecast is of a past date, so it sees only what was known then."""
+    return (with_newest if options.get("until") is None else with_known)(panel, signals)
 
 
 def _prepare(model: Model, data: Panel) -> Panel:

@@ -1,7 +1,7 @@
 """From any model's prediction to the numbers of a forecast."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,9 +17,6 @@ from jaxkf.models.baseline import Baseline
 from jaxkf.results.fit import FitRecord
 from jaxkf.results.forecast import ForecastRecord
 from jaxkf.results.tables import stale_locations
-
-if TYPE_CHECKING:
-    pass
 
 _LONGEST_HORIZON_DAYS = 731
 _USUAL_HORIZON = {1: 28, 7: 4, MONTH: 3}
