@@ -7,25 +7,33 @@ from pathlib import Path
 import jax
 import platformdirs
 
+from jaxkf._runtime.cache import Cache, keep_executables_in
 from jaxkf._runtime.devices import usable_cores
 from jaxkf._runtime.traces import keep_traces_in
 from jaxkf.errors import InputError
+
+_DEFAULT_LIMIT_MB = 500
 
 
 def start() -> None:
     """Keep compiled code between runs, and join the other processes of a cluster job."""
     if jax.config.values["jax_compilation_cache_dir"] is None:
-        folder = os.environ.get("JAXKF_CACHE") or platformdirs.user_cache_dir("jaxkf")
-        try:
-            os.makedirs(folder, exist_ok=True)
-        except OSError:
-            pass  # Without a cache, the command is only slower.
-        else:
-            jax.config.update("jax_compilation_cache_dir", os.path.join(folder, "compiled"))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-            keep_traces_in(Path(folder, "traced"))
+        _keep_programs()
     if cluster := os.environ.get("JAXKF_DISTRIBUTED"):
         _join(cluster)
+
+
+def _keep_programs() -> None:
+    limit = os.environ.get("JAXKF_CACHE_MB", "").strip()
+    if limit and not re.fullmatch(r"[0-9]*\.?[0-9]+", limit):
+        raise InputError(f"JAXKF_CACHE_MB is {limit!r}. Set it to a number of megabytes, or 0.")
+    folder = os.environ.get("JAXKF_CACHE") or platformdirs.user_cache_dir("jaxkf")
+    cache = Cache(Path(folder), 1e6 * float(limit or _DEFAULT_LIMIT_MB))
+    if limit:
+        cache.trim()  # It may have been lowered.
+    if cache.limit:
+        keep_executables_in(cache)
+        keep_traces_in(cache)
 
 
 def _join(cluster: str) -> None:

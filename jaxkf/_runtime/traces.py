@@ -9,60 +9,62 @@ the command turns this on.
 import contextlib
 import functools
 import hashlib
+import io
 import os
 import pickle
-import tempfile
 from collections.abc import Callable
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
+import jaxlib.version
+import numpy as np
 from jaxtyping import PyTree
 
 from jaxkf._runtime.arrays import is_traced
+from jaxkf._runtime.cache import Cache
+from jaxkf._runtime.outlines import outline, structure_of
 from jaxkf._runtime.snapshots import current, needed_by
 
-_folder: Path | None = None
+_cache: Cache | None = None
 
 
-def keep_traces_in(folder: Path) -> None:
-    """Keep traces in `folder` from now on."""
-    global _folder
-    _folder = folder
+def keep_traces_in(cache: Cache | None) -> None:
+    """Keep traces in `cache` from now on."""
+    global _cache
+    _cache = cache
 
 
 def call_kept(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function(*arguments)` inside `jit`, using its trace from disk if there is one."""
-    if _folder is None or jax.device_count() > 1:
+    if _cache is None or jax.device_count() > 1:
         return function(*arguments)
     arrays, static = eqx.partition((function, arguments), eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     types = [jax.typeof(leaf) for leaf in leaves]
-    try:
-        key = pickle.dumps((_installation(), jax.tree.flatten(static), repr(types)))
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return function(*arguments)  # A closure has no name to be found by.
-    path = _folder / hashlib.sha256(key).hexdigest()
-    try:
-        serialised, skeleton = pickle.loads(path.read_bytes())
-        exported = jax.export.deserialize(serialised)
-    except Exception:  # Absent or damaged: either way it is made again.
+    if (key := _key(jax.tree.flatten(static), repr(types))) is None:
+        return function(*arguments)
+    entry = _cache.traced / key
+    if kept := _cache.read(entry):
+        with contextlib.suppress(Exception):  # Whatever is wrong with it, it is made again.
+            return _run(kept, leaves)
+    results: Any = None
 
-        def flat(*leaves: Any) -> list:
-            nonlocal skeleton
-            function, arguments = eqx.combine(jax.tree.unflatten(structure, leaves), static)
-            result = function(*arguments)
-            skeleton = jax.tree.map(lambda _: 0, result)
-            return jax.tree.leaves(result)
+    def flat(*leaves: Any) -> list:
+        nonlocal results
+        function, arguments = eqx.combine(jax.tree.unflatten(structure, leaves), static)
+        arrays, results = jax.tree.flatten(function(*arguments))
+        return arrays
 
-        shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
-        serialised = jax.export.export(jax.jit(flat))(*shapes).serialize()
-        _write(path, pickle.dumps((serialised, skeleton)))
-        # Going through the bytes gives JAX's cache the same program as on later runs.
-        exported = jax.export.deserialize(serialised)
-    return jax.tree.unflatten(jax.tree.structure(skeleton), exported.call(*leaves))
+    shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+    exported = jax.export.export(jax.jit(flat))(*shapes)
+    if (described := outline(results)) is None:
+        return jax.tree.unflatten(results, exported.call(*leaves))
+    kept = described + b"\n" + exported.serialize()
+    _cache.write(entry, kept)
+    # Going through the bytes gives JAX's cache the same program as on later runs.
+    return _run(kept, leaves)
 
 
 def compiled_call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
@@ -77,20 +79,39 @@ _call = eqx.filter_jit(lambda function, *arguments: function(*arguments))
 _call_kept = eqx.filter_jit(call_kept)
 
 
-def _write(path: Path, content: bytes) -> None:
-    with contextlib.suppress(OSError):  # Without the entry, the next run is only slower.
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as draft:
-            draft.write(content)
-        os.replace(draft.name, path)
+def _run(kept: bytes, leaves: list) -> PyTree:
+    described, _, serialised = kept.partition(b"\n")
+    structure = structure_of(described)
+    return jax.tree.unflatten(
+        structure, jax.export.deserialize(bytearray(serialised)).call(*leaves)
+    )
+
+
+def _key(*parts: object) -> str | None:
+    """A digest of a program's parts and all else that its trace depends on, if they have names."""
+    written = io.BytesIO()
+    # Pickling serves only to spell the parts out. Nothing is ever unpickled.
+    pickler = pickle.Pickler(written)
+    pickler.fast = True  # Equal parts are then spelt alike, whether or not they are one object.
+    settings = sorted(item for item in os.environ.items() if item[0].startswith("JAX_"))
+    backend = jax.default_backend(), jax.config.read("jax_enable_x64")
+    try:
+        pickler.dump((installation(), settings, backend, parts))
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError):
+        return None  # A closure has no name to be found by.
+    return hashlib.sha256(written.getvalue()).hexdigest()
 
 
 @functools.cache
-def _installation() -> str:
-    """Everything else that a trace depends on."""
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
-    versions = [version(name) for name in ("jax", "jaxlib", "equinox", "numpy")]
-    settings = sorted(item for item in os.environ.items() if item[0].startswith("JAX_"))
-    return repr((source.hexdigest(), versions, settings, jax.default_backend()))
+def installation() -> str:
+    """A digest of this package's code and tables, and the versions of what it computes with."""
+    digest = hashlib.sha256()
+    for folder, folders, names in os.walk(Path(__file__).parents[1]):
+        folders[:] = sorted(set(folders) - {"__pycache__"})
+        for name in sorted(names):
+            if name.endswith((".py", ".csv", ".json")):
+                with open(os.path.join(folder, name), "rb", buffering=0) as file:
+                    digest.update(file.read())
+    for library in (jax, jaxlib.version, eqx, np):
+        digest.update(library.__version__.encode())
+    return digest.hexdigest()

@@ -70,8 +70,11 @@ def print_notes(arguments: argparse.Namespace, notes: Sequence[str]) -> None:
 @contextmanager
 def printed_warnings() -> Iterator[None]:
     """Print the block's warnings on standard error as plain sentences, even with --quiet."""
+    from jaxkf._runtime.cache import ignore_cache_warnings
+
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
+        ignore_cache_warnings()
         yield
     for warning in caught:
         print(warning.message, file=sys.stderr)

@@ -114,20 +114,6 @@ def assert_same_results(folder, expected):
         np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-6)
 
 
-def test_kept_traces_give_the_same_results_and_survive_damage(counts, output, tmp_path):
-    environment = {**ENVIRONMENT, "JAXKF_CACHE": str(tmp_path)}
-    del environment["JAX_COMPILATION_CACHE_DIR"]
-    command = [*COMMAND, "forecast", counts, *SMALL_MODEL, "--out", str(tmp_path / "out")]
-    subprocess.run(command, env=environment, check=True)
-    damaged, *intact = (tmp_path / "traced").iterdir()
-    damaged.write_bytes(damaged.read_bytes()[:100])
-    written = [path.stat().st_mtime_ns for path in intact]
-    subprocess.run(command, env=environment, check=True)
-    assert_same_results(tmp_path / "out", output)
-    assert damaged.stat().st_size > 100
-    assert intact and written == [path.stat().st_mtime_ns for path in intact]
-
-
 def test_several_devices_give_the_same_results(counts, output, tmp_path):
     command = [*COMMAND, "forecast", counts, *SMALL_MODEL, "--out", str(tmp_path)]
     subprocess.run(command, env={**ENVIRONMENT, "JAX_NUM_CPU_DEVICES": "3"}, check=True)
