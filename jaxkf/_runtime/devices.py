@@ -1,7 +1,7 @@
 """Running one function over many series, in chunks, on every core and device.
 
 One device runs its chunks from a thread for each core, because a compiled scan uses one core.
-Several devices, in one process or many, each take a chunk of a sharded array.
+Several devices each take a chunk of a sharded array, and several processes a share of the rows.
 """
 
 import functools
@@ -17,6 +17,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from jaxkf._runtime import cluster
 from jaxkf._runtime.arrays import as_arrays, explaining_frames, one_row
 from jaxkf._runtime.snapshots import current_or_last, needed_by
 from jaxkf._runtime.traces import call_kept
@@ -74,13 +75,16 @@ def map_chunks(function: Callable[..., PyTree], batched: tuple, chunk: int | Non
     rows, other = eqx.partition(batched, eqx.is_array)
     rows = jax.tree.map(np.asarray, rows)
     count = _count_rows(rows)
+    if cluster.processes() > 1:
+        chunk = chunk or chunk_size(count)
+        return cluster.divided(lambda own: map_chunks(function, take(batched, own), chunk), count)
     shared, static = eqx.partition(function, eqx.is_array)
     leaves, structure = jax.tree.flatten((static, other))
     program = _program(tuple(leaves), structure, jax.config.read("jax_enable_x64"))
-    width = (chunk or chunk_size(count)) * jax.device_count()
+    width = (chunk or chunk_size(count)) * jax.local_device_count()
     # The last chunk repeats its last row, so that every chunk has the same shape.
     groups = [np.minimum(np.arange(at, at + width), count - 1) for at in range(0, count, width)]
-    run = _run_threaded if jax.device_count() == 1 else _run_sharded
+    run = _run_threaded if jax.local_device_count() == 1 else _run_sharded
     shapes = program.eval_shape(shared, take(rows, groups[0]))
     output = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), shapes)
 
@@ -126,7 +130,7 @@ def _program(leaves: tuple, structure: Any, x64: bool) -> Any:
     def chunk(shared: PyTree, rows: PyTree) -> PyTree:
         return call_kept(eqx.combine(shared, static), *eqx.combine(rows, other))
 
-    if jax.device_count() == 1:
+    if jax.local_device_count() == 1:
         return jax.jit(chunk)
     split = PartitionSpec("series")
     sharded = jax.shard_map(
@@ -164,7 +168,7 @@ def _run_sharded(
 
 @functools.cache
 def _mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), ("series",))
+    return Mesh(np.array(jax.local_devices()), ("series",))
 
 
 def usable_cores() -> int:

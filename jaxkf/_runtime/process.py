@@ -7,8 +7,8 @@ from pathlib import Path
 import jax
 import platformdirs
 
+from jaxkf._runtime import cluster
 from jaxkf._runtime.cache import Cache, keep_executables_in
-from jaxkf._runtime.devices import usable_cores
 from jaxkf._runtime.traces import keep_traces_in
 from jaxkf.errors import InputError
 
@@ -16,11 +16,9 @@ _DEFAULT_LIMIT_MB = 500
 
 
 def start() -> None:
-    """Keep compiled code between runs, and join the other processes of a cluster job."""
+    """Keep compiled code between runs, unless JAX has been given a cache already."""
     if jax.config.values["jax_compilation_cache_dir"] is None:
         _keep_programs()
-    if cluster := os.environ.get("JAXKF_DISTRIBUTED"):
-        _join(cluster)
 
 
 def _keep_programs() -> None:
@@ -36,27 +34,14 @@ def _keep_programs() -> None:
         keep_traces_in(cache)
 
 
-def _join(cluster: str) -> None:
-    explicit = re.fullmatch(r"(.+:\d+),(\d+),(\d+)", cluster)
-    if not explicit and cluster != "auto":
-        raise InputError(
-            f"JAXKF_DISTRIBUTED is {cluster!r}. Set it to auto under Slurm or Open MPI, "
-            "or else to HOST:PORT,PROCESSES,INDEX."
-        )
-    # Across processes, work is shared by device, so each core must be one.
-    jax.config.update("jax_num_cpu_devices", usable_cores())
-    try:
-        if explicit:
-            address, count, index = explicit.groups()
-            jax.distributed.initialize(
-                address, int(count), int(index), coordinator_bind_address=address
-            )
-        else:
-            jax.distributed.initialize()
-    except ValueError as error:
-        raise InputError(f"Could not join the job ({error}). Check JAXKF_DISTRIBUTED.") from None
+def is_first() -> bool:
+    """Whether this process is the one of its job that writes files and prints."""
+    return not jax.distributed.is_initialized() or jax.process_index() == 0
 
 
 def writes_output() -> bool:
-    """Whether this process is the one of its job that writes files and prints."""
-    return jax.process_index() == 0
+    """End the work that a job's processes share, and say whether this one writes the results."""
+    cluster.meet("ready to write")
+    if cluster.processes() > 1:
+        cluster.work_alone()
+    return is_first()

@@ -38,7 +38,7 @@ def keep_traces_in(cache: Cache | None) -> None:
 
 def call_kept(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`function(*arguments)` inside `jit`, using its trace from disk if there is one."""
-    if _cache is None or jax.device_count() > 1:
+    if _cache is None or jax.local_device_count() > 1:
         return function(*arguments)
     arrays, static = eqx.partition((function, arguments), eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxkf._runtime import cluster
+from jaxkf.api.agreement import agree_on
 from jaxkf.api.forecast import Forecast
 from jaxkf.api.inputs import as_model, as_panel, as_signals, model_for, require_signal_user
 from jaxkf.api.predicting import make_forecast
@@ -77,6 +79,7 @@ class Fit(FitRecord):
         Raises:
             InputError: If the horizon is over two years, or the paths would not fit in memory.
         """
+        cluster.agree({"horizon": (horizon, weekly), "samples": samples, "seed": seed})
         with jax.enable_x64(True):
             return Forecast(**vars(make_forecast(self, horizon, weekly, samples, seed)))
 
@@ -104,6 +107,7 @@ class Fit(FitRecord):
             InputError: If the period differs, or a location has no parameters to use.
         """
         data = _with_signals(as_panel(data, **read_options), signals, self.model, read_options)
+        agree_on(data, like=like)
         if data.period_days != self.data.period_days:
             raise InputError(
                 f"The fit has a value each {self.data.unit} and these data one each {data.unit}. "
@@ -265,11 +269,13 @@ def load(path: str | os.PathLike[str]) -> Fit:
         InputError: If the file is damaged, or comes from a newer release.
     """
     model, data, estimates = read_fit(path)
+    agree_on(data, estimates, model=repr(model))
     return Fit(model, data, _prepare(model, data), estimates)
 
 
 def fit_panel(data: Panel, model: Model, previous: Fit | Estimates | None = None) -> Fit:
     """Fit a panel, starting the search from an earlier fit if there is one."""
+    agree_on(data, model=repr(model))
     panel = _prepare(model, data)
     start = previous.estimates if isinstance(previous, Fit) else previous
     with jax.enable_x64(True):

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxkf._runtime import cluster
+from jaxkf.api.agreement import agree_on
 from jaxkf.api.inputs import as_panel
 from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError
@@ -134,18 +136,33 @@ def nowcast(
     panel = as_panel(data, **read_options)
     require_releases(panel)
     days = _chosen_releases(panel, parse_date(start, "--from"), parse_date(end, "--to"))
-    completions: list[Completion] = []
-    with progress("Nowcast", len(days)) as advance:
-        for completion in replay(panel, days, max_delay):
-            if completions:  # Only the last release's paths are drawn, and errors are bulky.
-                completions[-1] = replace(completions[-1], errors=np.zeros((0, 0, 0)))
-            completions.append(completion)
-            advance(1)
+    agree_on(panel, releases=list(map(str, days)), max_delay=max_delay, seed=seed, samples=samples)
+    if 1 < cluster.processes() <= len(days):
+        shares = cluster.in_shares(
+            lambda own: [part.packed() for part in _replayed(panel, days, own, max_delay)],
+            len(days),
+        )
+        completions = [Completion.unpacked(part) for share in shares for part in share]
+    else:
+        completions = _replayed(panel, days, range(len(days)), max_delay)
     last = completions[-1]
     if samples * last.reported.size > _MOST_SAMPLED_VALUES:
         most = _MOST_SAMPLED_VALUES // last.reported.size
         raise InputError(f"{samples:,} paths would not fit in memory. Ask for {most:,} or fewer.")
     return Nowcast(panel, last.sample(jax.random.key(seed), samples), tuple(completions))
+
+
+def _replayed(
+    panel: Panel, days: list[pd.Timestamp], rows: Iterable[int], max_delay: int | None
+) -> list[Completion]:
+    completions, own = [], [days[row] for row in rows]
+    with progress("Nowcast", len(own)) as advance:
+        for completion in replay(panel, own, max_delay):
+            if completion.as_of != days[-1]:  # Only its paths are drawn, and errors are bulky.
+                completion = replace(completion, errors=np.zeros((0, 0, 0)))
+            completions.append(completion)
+            advance(1)
+    return completions
 
 
 def _chosen_releases(

@@ -1,10 +1,12 @@
 """The commands. Each is a module here with `add_arguments` and `run`, and is cheap to import."""
 
 import argparse
+from functools import partial
 from importlib import import_module
 from typing import NoReturn
 
 from jaxkf import __version__
+from jaxkf.cli.job import run_in_job
 
 COMMANDS = {
     "demo": "forecast 56 simulated locations",
@@ -37,5 +39,5 @@ def parser() -> argparse.ArgumentParser:
         module = import_module(f"jaxkf.cli.{name}")
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=partial(run_in_job, module.run))
     return top

@@ -21,6 +21,9 @@ def start(arguments: argparse.Namespace) -> None:
     """Find out before any long work whether its results can be written."""
     from jaxkf._runtime import process
 
+    process.start()
+    if not process.is_first():
+        return
     folder = Path(arguments.out).absolute()
     nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
     try:
@@ -29,7 +32,6 @@ def start(arguments: argparse.Namespace) -> None:
         raise InputError(
             f"Cannot write to {arguments.out}: {error.strerror}. Choose another --out."
         ) from None
-    process.start()
 
 
 def read_data(arguments: argparse.Namespace) -> "Panel":

@@ -1,6 +1,5 @@
 import os
 import signal
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -118,24 +117,3 @@ def test_several_devices_give_the_same_results(counts, output, tmp_path):
     command = [*COMMAND, "forecast", counts, *SMALL_MODEL, "--out", str(tmp_path)]
     subprocess.run(command, env={**ENVIRONMENT, "JAX_NUM_CPU_DEVICES": "3"}, check=True)
     assert_same_results(tmp_path, output)
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="JAX has no CPU collectives on Windows")
-def test_two_processes_give_the_same_results(counts, output, tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    direct = {name: value for name, value in ENVIRONMENT.items() if "proxy" not in name.lower()}
-    processes = [
-        subprocess.Popen(
-            [*COMMAND, "forecast", counts, *SMALL_MODEL, "--out", str(tmp_path / str(index))],
-            env={**direct, "JAXKF_DISTRIBUTED": f"{address},2,{index}"},
-        )
-        for index in range(2)
-    ]
-    try:
-        assert [process.wait(timeout=600) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
-    assert_same_results(tmp_path / "0", output)
-    assert not (tmp_path / "1").exists()

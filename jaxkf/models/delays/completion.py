@@ -1,12 +1,13 @@
 """The distribution of one release's counts once they are complete."""
 
+import io
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, UInt8
 from scipy.stats import norm
 
 from jaxkf.data.panel import Panel
@@ -94,6 +95,31 @@ class Completion:
         known = np.isfinite(median) & (rows >= 0)[:, None]
         values[:, columns] = np.where(known, median, values[:, columns])
         return replace(panel, values=values, vintages={}, ranges=None)
+
+    def packed(self) -> UInt8[np.ndarray, " byte"]:
+        """Everything as one array, to send to another process."""
+        fields: dict[str, Any] = vars(self) | {
+            "as_of": self.as_of.to_datetime64(),
+            "spread": np.stack(self.spread),
+            "settings": list(self.settings),
+        }
+        file = io.BytesIO()
+        np.savez(file, *self.settings.values(), **fields)
+        return np.frombuffer(file.getvalue(), np.uint8)
+
+    @classmethod
+    def unpacked(cls, packed: UInt8[np.ndarray, " byte"]) -> "Completion":
+        """The completion that was `packed`."""
+        arrays = dict(np.load(io.BytesIO(packed.tobytes()), allow_pickle=False))
+        names = arrays["settings"].tolist()
+        fields = {
+            "settings": {name: arrays.pop(f"arr_{at}") for at, name in enumerate(names)},
+            "as_of": pd.Timestamp(arrays["as_of"][()]),
+            "dates": pd.DatetimeIndex(arrays["dates"], freq="infer"),
+            "spread": Spread(*arrays["spread"]),
+            **{name: tuple(arrays[name].tolist()) for name in ("locations", "status")},
+        }
+        return cls(**{name: a if a.ndim else a.item() for name, a in arrays.items()} | fields)
 
     def _at(self, scores: np.ndarray) -> np.ndarray:
         values = self.spread.at(np.clip(scores, -_FURTHEST_SCORE, _FURTHEST_SCORE))
