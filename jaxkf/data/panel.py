@@ -78,7 +78,8 @@ class Panel:
         guesses: Those of `notes` that changed the numbers, such as differencing a total.
         signals: Other series of the same locations, by name, which a model may learn from.
         about: The source's own words for what it holds: its name, and any labels that all its
-            rows share, such as a target or a pathogen.
+            rows share, such as a target or a pathogen. A second line has the file's folder, or the
+            one above, if it names a disease.
 
     Raises:
         InputError: If the shapes disagree, a location is repeated, or the dates are irregular.

@@ -1,8 +1,10 @@
 """Files, named sources and pandas objects to a panel."""
 
 import datetime as dt
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ import pandas as pd
 from jaxkf.data.cells.dates import parse_day
 from jaxkf.data.dataset import Dataset
 from jaxkf.data.files.loading import Source
+from jaxkf.data.hubs.terms import Terms
 from jaxkf.data.notes import Notes
 from jaxkf.data.panel import UPPER_BOUNDS, Panel
 from jaxkf.data.population import Population, given_population, us_population
@@ -144,7 +147,7 @@ def read(
         series,
         dataset.compartments(given),
         _population(dataset, population),
-        about=" ".join((dataset.origin, *dataset.schema.about)).strip(),
+        about=_about(source, dataset),
         read_options={name: choice for name, choice in settled.items() if choice is not None},
     ).panel()
     if options.locations:
@@ -156,6 +159,14 @@ def read(
     return replace(
         panel, notes=tuple(dict.fromkeys(notes)), guesses=tuple(dict.fromkeys(notes.guesses))
     )
+
+
+def _about(source: Source, dataset: Dataset) -> str:
+    """The source's name and shared labels, then a line for a near folder named for a disease."""
+    own = " ".join((dataset.origin, *dataset.schema.about)).strip()
+    is_file = isinstance(source, str | os.PathLike) and not dataset.named
+    folders = Path(os.path.abspath(str(source))).parts[-3:-1] if is_file else ()
+    return "\n".join([own, *[name for name in folders if Terms.of(name).diseases][-1:]])
 
 
 def _check_choice(option: str, choice: str | None, allowed: tuple[str, ...]) -> None:

@@ -28,10 +28,11 @@ class Calendar:
     def ends(self, days: Days) -> Days:
         """The last day of the period that each date names."""
         if self.period_days == MONTH:
-            return (days.astype("datetime64[M]") + 1).astype("datetime64[D]") - 1
+            return days.astype("datetime64[M]") + np.timedelta64(1, "M") - np.timedelta64(1, "D")
         if self.period_days == 1:
             return days
-        return days + ((self.weekday - days.astype(np.int64) + 3) % 7 - 3 + self.offset)
+        ahead = (self.weekday - days.astype(np.int64) + 3) % 7 - 3 + self.offset
+        return days + ahead.astype("timedelta64[D]")
 
     def later(self, ends: Days, periods: np.ndarray) -> Days:
         """The last day of the period that comes so many after each."""

@@ -55,7 +55,7 @@ def date_rows(
     if (unknown := np.isnat(days)).any():
         _leave_out(table.take(unknown), len(table), schema, measure, options, notes)
         table, days = table.take(~unknown), days[~unknown]
-    until = np.datetime64(options.until or days.max() + 31, "D")
+    until = np.datetime64(options.until or days.max() + np.timedelta64(31, "D"), "D")
     if not (early := days <= until).any():
         raise _starts_later(days.min(), until)
     check_span(days[early], table.cells.index[early])
@@ -222,7 +222,7 @@ def _last_report(
     """The last release that tells nothing of the time after `until`, or else the first."""
     last = reported.max()
     if (beyond := ends > until).any():
-        last = reported[beyond].min() - 1
+        last = reported[beyond].min() - np.timedelta64(1, "D")
     if not timing.snapshots and until < reported.max():
-        last = min(last, until + delay + (calendar.period_days - 1) // 2)
+        last = min(last, until + delay + np.timedelta64((calendar.period_days - 1) // 2, "D"))
     return max(last, reported.min())

@@ -68,7 +68,7 @@ def _every_release(
     if rows.calendar.period_days < 28 and steps.size:
         weekly = rows.calendar.period_days == 7 or len(days) > 3
         step = 7 if weekly and (steps % 7 == 0).all() else 1
-        every = np.arange(days[0], last + 1, step)
+        every = np.arange(days[0], last + np.timedelta64(1, "D"), np.timedelta64(step, "D"))
     else:
         every = days[days <= last]
     return every, np.minimum(np.searchsorted(every, days), len(every) - 1)[release]
