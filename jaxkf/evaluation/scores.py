@@ -1,9 +1,12 @@
 """Scores of quantile forecasts at the hubs' 23 levels."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxkf.errors import InputError, choices
 from jaxkf.models.base import QUANTILE_LEVELS
 
 MEDIAN = len(QUANTILE_LEVELS) // 2
@@ -59,6 +62,14 @@ def score_tasks(
         columns[f"log_{name}"] = values
     columns["log_baseline_wis"] = interval_score(np.log1p(baseline), log_observed)["wis"]
     return pd.DataFrame(columns)
+
+
+def grouping(columns: Collection[str], allowed: Collection[str]) -> list[str]:
+    """The columns that a user wants scores by, once each, if all are among those allowed."""
+    for name in columns:
+        if name not in allowed:
+            raise InputError(f"Scores cannot be grouped by {name!r}. {choices(name, allowed)}")
+    return list(dict.fromkeys(columns))
 
 
 def average_scores(tasks: pd.DataFrame, by: list[str]) -> pd.DataFrame:

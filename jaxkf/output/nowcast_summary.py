@@ -1,10 +1,8 @@
 """A nowcast in a few lines of text."""
 
-from jaxkf.output.summaries import Text
+from jaxkf.output.summaries import ROWS_SHOWN, Text
 from jaxkf.output.words import decimals, measure, plural
 from jaxkf.results.nowcast import NowcastRecord
-
-_ROWS_SHOWN = 8
 
 
 def nowcast_scope(nowcast: NowcastRecord) -> str:
@@ -19,7 +17,7 @@ def nowcast_summary(nowcast: NowcastRecord) -> Text:
     """The last date's counts for the largest locations, then the scores and warnings."""
     data, table = nowcast.data, nowcast.table
     newest = table[table["date"] == nowcast.dates[-1]].set_index("location").rename_axis(None)
-    shown = newest.nlargest(_ROWS_SHOWN, "median")[["reported", "median", "lower", "upper"]]
+    shown = newest.nlargest(ROWS_SHOWN, "median")[["reported", "median", "lower", "upper"]]
     whole = (shown.fillna(0) % 1 == 0).all(axis=None)
     digits = 0 if whole else decimals(data, shown["median"])
     period = "on" if data.unit == "day" else f"in the {data.unit} to"

@@ -9,7 +9,7 @@ from jaxkf.output.words import decimals, measure
 from jaxkf.results.fit import FitRecord
 from jaxkf.results.forecast import ForecastRecord
 
-_ROWS_SHOWN = 8
+ROWS_SHOWN = 8
 
 
 class Text(str):
@@ -36,7 +36,7 @@ def forecast_summary(forecast: ForecastRecord) -> Text:
     table = pd.DataFrame(
         forecast.quantiles[:, -1, columns], list(forecast.locations), ["median", "2.5%", "97.5%"]
     )
-    shown = table.nlargest(_ROWS_SHOWN, "median")
+    shown = table.nlargest(ROWS_SHOWN, "median")
     data, unit = forecast.fit.data, period_name(forecast.period_days)
     mean = "mean " * (data.kind != "count" and unit != data.unit)
     period = "on" if unit == "day" else f"{mean}in the {unit} to"

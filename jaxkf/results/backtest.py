@@ -9,8 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 
 from jaxkf.data.panel import MONTH, Panel
-from jaxkf.errors import InputError, choices
-from jaxkf.evaluation.scores import INTERVALS, average_scores, covered, score_tasks
+from jaxkf.evaluation.scores import INTERVALS, average_scores, covered, grouping, score_tasks
 from jaxkf.models.base import QUANTILE_LEVELS
 
 Tasks = tuple[np.ndarray, ...]
@@ -92,11 +91,7 @@ class BacktestRecord:
         Returns:
             One row for each group, with WIS, relative WIS, their parts and coverage.
         """
-        allowed = ("horizon", "location", "origin", "date")
-        for name in columns:
-            if name not in (*allowed, "model"):
-                raise InputError(f"Scores cannot be grouped by {name!r}. {choices(name, allowed)}")
-        by = list(dict.fromkeys(["model", *columns]))
+        by = grouping(("model", *columns), ("horizon", "location", "origin", "date", "model"))
         order = {model: place for place, model in enumerate(self.quantiles)}
         return average_scores(self.task_scores, by).sort_values(
             by, key=lambda c: c.map(order) if c.name == "model" else c, ignore_index=True

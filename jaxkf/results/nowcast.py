@@ -9,8 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxkf.data.panel import Panel
-from jaxkf.errors import InputError, choices
-from jaxkf.evaluation.scores import average_scores, score_tasks
+from jaxkf.evaluation.scores import average_scores, grouping, score_tasks
 from jaxkf.models.base import QUANTILE_LEVELS
 from jaxkf.models.delays.completion import Completion
 from jaxkf.models.delays.model import recent_periods
@@ -163,10 +162,7 @@ class NowcastRecord:
             One row for each group, with WIS, its ratio to that of the published counts, its
             parts and coverage. No rows if no outcome is known.
         """
-        for name in columns:
-            if name not in _LABELS:
-                raise InputError(f"Scores cannot be grouped by {name!r}. {choices(name, _LABELS)}")
-        by = ["all", *dict.fromkeys(columns)]
+        by = ["all", *grouping(columns, _LABELS)]
         means = average_scores(self.task_scores.assign(all=0), by)
         return means.sort_values(by, ignore_index=True).drop(columns="all")
 
