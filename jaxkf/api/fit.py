@@ -12,6 +12,7 @@ from jaxkf._runtime import cluster
 from jaxkf.api.agreement import agree_on
 from jaxkf.api.forecast import Forecast
 from jaxkf.api.inputs import as_model, as_panel, as_signals, model_for, require_signal_user
+from jaxkf.api.loading import sound_fits, try_out
 from jaxkf.api.predicting import make_forecast
 from jaxkf.data.extend import extend
 from jaxkf.data.panel import Panel
@@ -19,7 +20,7 @@ from jaxkf.data.signals import with_known, with_newest
 from jaxkf.errors import InputError, choices
 from jaxkf.models.base import Estimates, Model
 from jaxkf.models.rescaled import suited, without_units
-from jaxkf.output.saved import read_fit, write_fit
+from jaxkf.output.saved import damaged, read_fit, write_fit
 from jaxkf.output.summaries import fit_summary
 from jaxkf.results.fit import FitRecord
 
@@ -133,7 +134,8 @@ class Fit(FitRecord):
             raise InputError("None of these locations had enough data to be fitted. Fit again.")
         sources = [named.get(name, name) for name in targets]
         learned = self.estimates if data.kind == self.data.kind else without_units(self.estimates)
-        return Fit(self.model, data, panel, learned.take(sources, targets))
+        applied = Fit(self.model, data, panel, learned.take(sources, targets))
+        return _vouched(applied) if self in sound_fits else applied
 
     def update(self, data: Any, *, signals: Any = None, **read_options: Any) -> "Fit":
         """Advance to newer data without learning.
@@ -170,7 +172,7 @@ class Fit(FitRecord):
         Raises:
             InputError: If the model is not a built-in one, or the file cannot be written.
         """
-        write_fit(path, self.model, self.data, self.estimates)
+        write_fit(path, self.model, self.data, self.estimates, self in sound_fits)
 
     def plot(self, location: str | None = None) -> "Figure":
         """Draw one location's data, trend and other states.
@@ -266,11 +268,17 @@ def load(path: str | os.PathLike[str]) -> Fit:
         The fit, with its data and estimates.
 
     Raises:
-        InputError: If the file is damaged, or comes from a newer release.
+        InputError: If the file is damaged or has been edited, or comes from a newer release.
     """
-    model, data, estimates = read_fit(path)
+    model, data, estimates, sound = read_fit(path)
     agree_on(data, estimates, model=repr(model))
-    return Fit(model, data, _prepare(model, data), estimates)
+    try:
+        loaded = Fit(model, data, _prepare(model, data), estimates)
+    except Exception as error:
+        raise damaged(path) from error
+    if not sound:
+        try_out(loaded, path)
+    return _vouched(loaded)
 
 
 def fit_panel(data: Panel, model: Model, previous: Fit | Estimates | None = None) -> Fit:
@@ -280,7 +288,12 @@ def fit_panel(data: Panel, model: Model, previous: Fit | Estimates | None = None
     start = previous.estimates if isinstance(previous, Fit) else previous
     with jax.enable_x64(True):
         estimates = suited(model, panel).learn(panel.select(_long_enough(model, panel)), start)
-    return Fit(model, data, panel, estimates)
+    return _vouched(Fit(model, data, panel, estimates))
+
+
+def _vouched(fit: Fit) -> Fit:
+    sound_fits.add(fit)
+    return fit
 
 
 def _with_signals(panel: Panel, signals: Any, model: Model, options: Mapping[str, Any]) -> Panel:

@@ -1,6 +1,7 @@
 """Saved fits: a zip of one JSON description and NumPy arrays, so loading runs no code."""
 
 import dataclasses
+import hashlib
 import io
 import json
 import operator
@@ -10,16 +11,18 @@ import zlib
 from collections.abc import Callable, Mapping
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxkf.data.panel import Panel, Treatment, period_step
+from jaxkf.data.reader import read
 from jaxkf.errors import InputError
 from jaxkf.models.base import Estimates, Model
 from jaxkf.models.registry import MODELS, model_class
 from jaxkf.output.atomic import atomic_path
+from jaxkf.output.saved_settings import check_sizes, check_types
 
 FORMAT, VERSION = "jaxkf fit", 2
 MOST_BYTES = 4_000_000_000
@@ -58,8 +61,21 @@ class _Newer(Exception):
     """The file is sound, but needs a later release."""
 
 
+class Saved(NamedTuple):
+    """What a file holds. It is `sound` if a digest vouches that it is a working fit, unchanged."""
+
+    model: Model
+    data: Panel
+    estimates: Estimates
+    sound: bool
+
+
 def write_fit(
-    path: str | os.PathLike[str], model: Model, data: Panel, estimates: Estimates
+    path: str | os.PathLike[str],
+    model: Model,
+    data: Panel,
+    estimates: Estimates,
+    sound: bool = False,
 ) -> None:
     """Save a model's settings, the data it was fitted to (without vintages) and its estimates."""
     if model.name not in MODELS or type(model) is not model_class(model.name):
@@ -85,23 +101,24 @@ def write_fit(
         for name, array in members.items()
         if array is not None
     }
-    text = json.dumps({**description, "arrays": list(arrays)}, indent=1, default=_plain)
+    entries = {name: _npy(array) for name, array in arrays.items()}
+    description = json.loads(json.dumps({**description, "arrays": list(arrays)}, default=_plain))
+    if sound:
+        description["digest"] = _digest(description, entries)
     with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
-        archive.writestr(_entry(_DESCRIPTION), text)
-        for name, array in arrays.items():
-            with archive.open(_entry(name), "w") as file:
-                np.lib.format.write_array(file, array, allow_pickle=False)
+        archive.writestr(_entry(_DESCRIPTION), json.dumps(description, indent=1))
+        for name, content in entries.items():
+            archive.writestr(_entry(name), content)
 
 
-def read_fit(path: str | os.PathLike[str]) -> tuple[Model, Panel, Estimates]:
+def read_fit(path: str | os.PathLike[str]) -> Saved:
     """The model, data and estimates that `write_fit` saved."""
     try:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MOST_BYTES:
                 raise ValueError("too large")
-            if archive.testzip() is not None:
-                raise ValueError("a checksum fails")
-            description = json.loads(archive.read(_DESCRIPTION), parse_int=_int64)
+            entries = {name: archive.read(name) for name in archive.namelist()}
+            description = json.loads(entries.pop(_DESCRIPTION), parse_int=_int64)
             if description["format"] != FORMAT:
                 raise ValueError("another format")
             if description["version"] > VERSION:
@@ -109,15 +126,26 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Model, Panel, Estimates]:
                     f"{path} is a version {description['version']} fit, and this jaxkf reads up "
                     f"to version {VERSION}."
                 )
-            if not set(description["arrays"]) <= set(archive.namelist()):
+            if not set(description["arrays"]) <= entries.keys():
                 raise ValueError("an array is lost")
             model = _model(path, description["model"], description["settings"])
+            if sound := "digest" in description:
+                if description.pop("digest") != _digest(description, entries):
+                    raise ValueError("it has been changed")
+            else:
+                check_types(type(model), dataclasses.asdict(model))
+                check_sizes(model)
+                for described in (
+                    description["data"],
+                    *dict(description.get("signals", ())).values(),
+                ):
+                    check_types(read, described.get("read_options", {}))
             signals = {
-                name: _panel(described, archive, f"signal {number}/")
+                name: _panel(described, entries, f"signal {number}/")
                 for number, (name, described) in enumerate(description.get("signals", ()))
             }
-            data = dataclasses.replace(_panel(description["data"], archive, ""), signals=signals)
-            return model, data, _estimates(description["estimates"], archive, data)
+            data = dataclasses.replace(_panel(description["data"], entries, ""), signals=signals)
+            return Saved(model, data, _estimates(description["estimates"], entries, data), sound)
     except FileNotFoundError:
         raise InputError(f"There is no saved fit at {path}. Check the path.") from None
     except (IsADirectoryError, PermissionError) as error:
@@ -125,9 +153,25 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Model, Panel, Estimates]:
     except _Newer as error:
         raise InputError(f"{error} Install a newer jaxkf.") from None
     except _DAMAGE as error:
-        raise InputError(
-            f"{path} is damaged or is not a saved fit. Use another copy, or fit and save again."
-        ) from error
+        raise damaged(path) from error
+
+
+def damaged(path: str | os.PathLike[str]) -> InputError:
+    """The refusal of a file that is not a working fit."""
+    return InputError(
+        f"{path} is damaged or is not a saved fit. Use another copy, or fit and save again."
+    )
+
+
+def _digest(description: Mapping[str, Any], entries: Mapping[str, bytes]) -> str:
+    arrays = {name: hashlib.sha256(content).hexdigest() for name, content in entries.items()}
+    return hashlib.sha256(json.dumps([description, arrays], sort_keys=True).encode()).hexdigest()
+
+
+def _npy(array: np.ndarray) -> bytes:
+    file = io.BytesIO()
+    np.lib.format.write_array(file, array, allow_pickle=False)
+    return file.getvalue()
 
 
 def _described(panel: Panel) -> dict[str, Any]:
@@ -176,11 +220,11 @@ def _model(path: object, name: str, settings: dict[str, Any]) -> Model:
     return kind(**{setting: _tuples(value) for setting, value in settings.items()})
 
 
-def _arrays(archive: zipfile.ZipFile, group: str) -> dict[str, np.ndarray]:
+def _arrays(entries: Mapping[str, bytes], group: str) -> dict[str, np.ndarray]:
     arrays = {}
-    for name in archive.namelist():
+    for name in entries:
         if name.startswith(f"{group}/"):
-            content = io.BytesIO(archive.read(name))
+            content = io.BytesIO(entries[name])
             key = name.removeprefix(f"{group}/").removesuffix(".npy")
             arrays[key] = np.lib.format.read_array(content, allow_pickle=False)
             if arrays[key].dtype.kind not in "biufU":
@@ -188,8 +232,8 @@ def _arrays(archive: zipfile.ZipFile, group: str) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _panel(described: dict[str, Any], archive: zipfile.ZipFile, prefix: str) -> Panel:
-    arrays = _arrays(archive, f"{prefix}data")
+def _panel(described: dict[str, Any], entries: Mapping[str, bytes], prefix: str) -> Panel:
+    arrays = _arrays(entries, f"{prefix}data")
     plain = {
         name: make(described[name]) for name, make in _PLAIN_FIELDS.items() if name in described
     }
@@ -205,7 +249,7 @@ def _panel(described: dict[str, Any], archive: zipfile.ZipFile, prefix: str) -> 
         values=arrays["values"],
         population=arrays.get("population"),
         ranges=arrays.get("ranges"),
-        compartments=_arrays(archive, f"{prefix}compartments"),
+        compartments=_arrays(entries, f"{prefix}compartments"),
         treatments=tuple(
             Treatment(str(location), pd.Timestamp(date), str(kind), float(reported), float(used))
             for location, date, kind, reported, used in described["treatments"]
@@ -214,12 +258,12 @@ def _panel(described: dict[str, Any], archive: zipfile.ZipFile, prefix: str) -> 
     )
 
 
-def _estimates(described: dict[str, Any], archive: zipfile.ZipFile, data: Panel) -> Estimates:
+def _estimates(described: dict[str, Any], entries: Mapping[str, bytes], data: Panel) -> Estimates:
     locations, status = tuple(described["locations"]), tuple(described["status"])
-    local = _arrays(archive, "local")
+    local = _arrays(entries, "local")
     data.select(locations)  # Refuses a repeated name, or one that the data lack.
     if not locations or not all(isinstance(word, str) for word in status):
         raise ValueError("a status is lost")
     if any(len(column) != len(locations) for column in (status, *local.values())):
         raise ValueError("the estimates do not match their locations")
-    return Estimates(locations, status, local, _arrays(archive, "shared"))
+    return Estimates(locations, status, local, _arrays(entries, "shared"))

@@ -13,15 +13,29 @@ from hypothesis import strategies as st
 
 import jaxkf
 from jaxkf.models.base import Estimates
+from jaxkf.models.golden import Golden
 from jaxkf.models.switching import Switching
 from jaxkf.output.saved import read_fit, write_fit
 
 SAMPLE = Path(__file__).with_name("version-1.jaxkf")
 
 
-def edited(folder, edit=None, entries=None):
+@pytest.fixture(scope="module")
+def quick():
+    return jaxkf.fit(jaxkf.simulate(2, 63), Golden(gain=0.5))
+
+
+@pytest.fixture(scope="module")
+def unvouched(quick, tmp_path_factory):
+    """A file with no digest, as earlier releases wrote, of a model that is quick to try out."""
+    path = tmp_path_factory.mktemp("saved") / "fit.jaxkf"
+    write_fit(path, quick.model, replace(quick.data, read_options={"value": "a"}), quick.estimates)
+    return path
+
+
+def edited(folder, edit=None, entries=None, source=SAMPLE):
     """A copy of the sample with its description edited or some entries replaced."""
-    with zipfile.ZipFile(SAMPLE) as old, zipfile.ZipFile(folder / "edited.jaxkf", "w") as new:
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(folder / "edited.jaxkf", "w") as new:
         contents = {name: old.read(name) for name in old.namelist()} | (entries or {})
         description = json.loads(contents["fit.json"])
         if edit:
@@ -56,7 +70,7 @@ def test_everything_survives_and_the_bytes_repeat(tmp_path):
         write_fit(tmp_path / name, Switching.paper(), data, estimates)
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
 
-    model, loaded, learned = read_fit(tmp_path / "a")
+    model, loaded, learned, _ = read_fit(tmp_path / "a")
     assert model == Switching.paper()
     np.testing.assert_equal(vars(learned), vars(estimates))
     assert learned.local["_gain"].dtype == np.float32
@@ -117,11 +131,11 @@ def test_damage_is_refused_or_harmless(tmp_path_factory, position, cut):
     path = tmp_path_factory.mktemp("damaged") / "fit.jaxkf"
     path.write_bytes(content[:position] if cut else content)
     try:
-        _, data, estimates = read_fit(path)
+        _, data, estimates, _ = read_fit(path)
     except jaxkf.InputError as error:
         assert "damaged" in str(error)
     else:
-        _, whole, learned = read_fit(SAMPLE)
+        _, whole, learned, _ = read_fit(SAMPLE)
         np.testing.assert_equal((data.values, estimates.local), (whole.values, learned.local))
 
 
@@ -140,13 +154,15 @@ def places(node, path=()):
 
 
 @pytest.mark.parametrize("absurd", [None, -1, 0, 10**400, 1e308, "x", [], [[1]], {"a": 1}])
-def test_any_absurd_entry_is_refused_or_harmless(tmp_path, absurd):
-    with zipfile.ZipFile(SAMPLE) as archive:
+def test_any_absurd_entry_is_refused_or_harmless(tmp_path, unvouched, absurd):
+    with zipfile.ZipFile(unvouched) as archive:
         paths = list(places(json.loads(archive.read("fit.json"))))
     refused = 0
     for *parents, key in paths:
         path = edited(
-            tmp_path, lambda d, p=parents, k=key: setitem(reduce(getitem, p, d), k, absurd)
+            tmp_path,
+            lambda d, p=parents, k=key: setitem(reduce(getitem, p, d), k, absurd),
+            source=unvouched,
         )
         try:
             fit = jaxkf.load(path)
@@ -154,8 +170,39 @@ def test_any_absurd_entry_is_refused_or_harmless(tmp_path, absurd):
             assert str(path) in str(error)
             refused += 1
         else:
-            assert "switching" in repr(fit) and len(fit.treatments) < fit.data.values.size
+            assert np.isfinite(fit.forecast(1, weekly=True, samples=2).quantiles).all()
     assert refused > len(paths) / 2
+
+
+@pytest.mark.parametrize(
+    "local",
+    [{}, {"gain": np.ones((2, 5))}, {"gain": np.array(["a", "b"])}, {"gain": np.full(2, np.nan)}],
+    ids=["lost", "shape", "type", "range"],
+)
+def test_estimates_that_do_not_suit_the_model_are_refused_at_load(quick, tmp_path, local):
+    replace(quick, estimates=replace(quick.estimates, local=local)).save(tmp_path / "fit")
+    with pytest.raises(jaxkf.InputError, match="damaged"):
+        jaxkf.load(tmp_path / "fit")
+
+
+def test_a_fit_as_saved_opens_without_a_trial_and_any_edit_is_refused(quick, tmp_path):
+    quick.update(quick.data).save(tmp_path / "fit")
+    assert "tracking" not in vars(jaxkf.load(edited(tmp_path, source=tmp_path / "fit")))
+    other = io.BytesIO()
+    np.save(other, np.array([0.5, 5.0]))
+    edits = [(None, {"local/gain.npy": other.getvalue()}), (lambda d: d["settings"].clear(), None)]
+    for edit, entries in edits:
+        with pytest.raises(jaxkf.InputError, match="damaged"):
+            jaxkf.load(edited(tmp_path, edit, entries, tmp_path / "fit"))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"members": 10**12}, {"infection_grid": [0.1, 1, 10**6]}, {"slope": "no"}, {"members": 2.5}],
+)
+def test_settings_that_no_run_could_use_are_refused_unrun(tmp_path, settings):
+    with pytest.raises(jaxkf.InputError, match="damaged"):
+        read_fit(edited(tmp_path, lambda d: d.update(model="sir-grid", settings=settings)))
 
 
 def test_a_users_own_model_is_not_saved_as_a_built_in_one(tmp_path):
@@ -164,7 +211,7 @@ def test_a_users_own_model_is_not_saved_as_a_built_in_one(tmp_path):
         pass
 
     with pytest.raises(jaxkf.InputError, match="not a built-in model"):
-        write_fit(tmp_path / "a", Mine(), *read_fit(SAMPLE)[1:])
+        write_fit(tmp_path / "a", Mine(), *read_fit(SAMPLE)[1:3])
 
 
 def test_version_2_opens_with_its_kind_ranges_and_signal():
