@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxkf.data.panel import UPPER_BOUNDS, Panel
-from jaxkf.models.base import Band, Estimates, Model, Prediction, StandardErrors, Tracking
+from jaxkf.models.base import Band, Estimates, Model, Paths, Prediction, StandardErrors, Tracking
 
 # What a location's median becomes: large enough that counting noise is slight.
 _TYPICAL_COUNT = 300.0
@@ -42,13 +42,18 @@ class _Scale(NamedTuple):
         return cls(ceiling, np.maximum(typical, least * coarse))
 
     def counts(self, panel: Panel) -> Panel:
-        bounded = np.minimum(panel.values, self.ceiling / _HEADROOM)
-        odds = bounded / (1 - bounded / self.ceiling)
-        return replace(panel, values=odds / self.unit[:, None], ranges=None)
+        return replace(panel, values=self.odds(panel.values), ranges=None)
+
+    def odds(self, values: Float[np.ndarray, "location *rest"]) -> np.ndarray:
+        bounded = np.minimum(values, self.ceiling / _HEADROOM)
+        return bounded / (1 - bounded / self.ceiling) / self._units(values)
 
     def values(self, counts: Float[np.ndarray, "location *rest"]) -> np.ndarray:
-        odds = np.maximum(counts, 0) * self.unit.reshape(-1, *[1] * (counts.ndim - 1))
+        odds = np.maximum(counts, 0) * self._units(counts)
         return np.minimum(odds / (1 + odds / self.ceiling), self.ceiling / _HEADROOM)
+
+    def _units(self, like: np.ndarray) -> np.ndarray:
+        return self.unit.reshape(-1, *[1] * (like.ndim - 1))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,10 +70,7 @@ class Rescaled(Model):
 
     def prepare(self, panel: Panel) -> Panel:
         """The values that the model sets aside on its own scale are set aside here too."""
-        counts = _Scale.of(panel).counts(panel)
-        panel = Model.prepare(self.inner, panel)
-        counts = replace(counts, values=np.where(np.isnan(panel.values), np.nan, counts.values))
-        prepared = self.inner.prepare(counts)
+        prepared = self.inner.prepare(_Scale.of(panel).counts(panel))
         dropped = np.isnan(prepared.values) & np.isfinite(panel.values)
         row_of = {name: row for row, name in enumerate(panel.locations)}
         found = []
@@ -102,6 +104,15 @@ class Rescaled(Model):
         quantiles = None if made.quantiles is None else scale.values(made.quantiles)
         revised = None if made.revised is None else scale.values(made.revised)
         return replace(made, paths=scale.values(made.paths), quantiles=quantiles, revised=revised)
+
+    def as_published(
+        self, panel: Panel, estimates: Estimates, paths: Paths, key: PRNGKeyArray
+    ) -> Paths:
+        scale = _Scale.of(panel, estimates)
+        drawn = scale.odds(paths)
+        shown = self.inner.as_published(scale.counts(panel), without_units(estimates), drawn, key)
+        # The same array keeps the model's own quantiles, and spares the paths a rounding.
+        return paths if np.array_equal(shown, drawn) else scale.values(shown).astype(paths.dtype)
 
     def uncertainty(self, panel: Panel, estimates: Estimates) -> Mapping[str, StandardErrors]:
         return self.inner.uncertainty(
