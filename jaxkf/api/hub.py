@@ -14,8 +14,9 @@ from jaxkf.api.hub_data import RoundData, nothing_to_send, round_data
 from jaxkf.api.inputs import as_model, model_for
 from jaxkf.api.submission import Submission
 from jaxkf.data.hubs.calendar import closed
-from jaxkf.data.hubs.config import Hub, Task, read_hub
+from jaxkf.data.hubs.config import Hub, read_hub
 from jaxkf.data.hubs.series import some
+from jaxkf.data.hubs.tasks import Task
 from jaxkf.data.hubs.terms import differ, people_per, words
 from jaxkf.data.population import Population
 from jaxkf.data.signals import matched
@@ -26,10 +27,10 @@ from jaxkf.output.hub.derived import GivenThresholds, read_thresholds
 from jaxkf.output.hub.files import check_submission
 from jaxkf.output.hub.rows import Request, joined, sample_count, thresholds_for
 from jaxkf.output.hub.validation import validate
-from jaxkf.results.courses import Courses
 from jaxkf.results.submission import Omission, Part
 
 _PATHS = 1000
+_CHANGES = {"change", "diff", "difference", "growth", "trend"}
 
 
 def hub(
@@ -79,18 +80,19 @@ def hub(
         InputError: If the checkout cannot be read, no round follows the data, or no target can be
             forecast.
     """
-    rules, chosen, bounds = read_hub(checkout), as_model(model), read_thresholds(thresholds)
+    date = parse_date(reference_date, "--reference-date")
+    rules, chosen, bounds = read_hub(checkout, date), as_model(model), read_thresholds(thresholds)
     if rules.folder is None:
         raise InputError(f"{checkout} is not in a hub's checkout. Give the folder of hub-config.")
     check_submission(model_id, None, rules)
     wanted = [targets] if isinstance(targets, str) else list(targets or ())
     _require_targets(wanted, rules.tasks)
     _require_targets(data or (), [task for task in rules.tasks if task.role == "series"])
-    date = parse_date(reference_date, "--reference-date")
     known = round_data(rules, rules.folder, date, data or {}, population, horizon_offset, offline)
-    tasks = [t for t in rules.tasks_of(known.date) if not wanted or t.target in wanted]
-    _require_targets(wanted, rules.tasks_of(known.date), f"The round of {known.date:%Y-%m-%d}")
-    if late := closed(rules.tasks_of(known.date)[0], known.date):
+    rules = rules.of_round(known.date)
+    tasks = [task for task in rules.tasks if not wanted or task.target in wanted]
+    _require_targets(wanted, rules.tasks, f"The round of {known.date:%Y-%m-%d}")
+    if late := closed(rules.tasks[0], known.date):
         if if_open:
             raise InputError(f"{late} Update the checkout, or wait for newer data.")
         known.stale.insert(0, late)
@@ -99,7 +101,7 @@ def hub(
     requests: dict[str, list[Request]] = {}
     for task in tasks:
         try:
-            if task.role == "categories":
+            if task.role == "categories" and "pmf" in task.outputs:
                 thresholds_for(task, bounds)
             source = _source(task, rules, known)
             calendar = known.calendars.get(task, known.calendars[source])
@@ -134,13 +136,13 @@ def _require_targets(names: Iterable[str], tasks: Iterable[Task], whose: str = "
 
 def _source(task: Task, rules: Hub, known: RoundData) -> Task:
     """The task whose paths answer this one: itself, or the series that it is most like."""
-    if task.role == "other":
-        raise InputError("It is neither a series some periods ahead nor a season's peak.")
+    if task.obstacle:
+        raise InputError(task.obstacle)
     if task.target in known.series and task in known.calendars:
         return task
     able = [
         other
-        for other in rules.tasks_of(known.date)
+        for other in rules.tasks
         if other.role == "series"
         and not other.terms.is_other_subject(task.terms)
         and other.terms.cumulative == task.terms.cumulative
@@ -148,6 +150,7 @@ def _source(task: Task, rules: Hub, known: RoundData) -> Task:
     ]
     if task.role == "series":  # A rate follows from a count of the same events.
         is_rate = task.terms.kind == "rate" and people_per(task.units) and task.terms.events
+        is_rate = is_rate and _CHANGES.isdisjoint(words(task.target))
         able = [t for t in able if is_rate and t.terms.kind == "count" and t.terms.events]
         if not any(other.target in known.series for other in able):
             raise InputError(known.problems[task.target])
@@ -196,7 +199,7 @@ def _part(
     request: Request, target: str, forecast: Forecast, known: RoundData, samples: bool
 ) -> Part:
     task = request.task
-    courses = Courses.of(forecast, cumulative=task.terms.cumulative)
+    courses = request.courses(forecast)
     if task.role == "series" and task.target != target:
         courses = courses.as_rates(people_per(task.units) or 1)
     types = [n for n, output in task.outputs.items() if n != "sample" or samples or output.required]
@@ -206,10 +209,13 @@ def _part(
     if forecast.revised is not None:
         past = past[past["_end"] < courses.origin]
     if len(past) and task.role == "series":
+        spread = "no allowance for" if courses.since is None else "the spread of typical"
         known.warnings.append(
-            f"{task.target}: The reported values, with no allowance for revisions, stand for "
+            f"{task.target}: The reported values, with {spread} revisions, stand for "
             f"horizon {some(past['_horizon'])}."
         )
+    if request.is_binned:
+        known.warnings.append(f"{task.target}: The ids of its pmf are taken as bins' lower edges.")
     return part
 
 

@@ -1,6 +1,6 @@
 """The round of a submission, and each target's data as that round sees them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -17,15 +17,16 @@ from jaxkf.data.hubs.calendar import (
     round_after,
     usual_weekday,
 )
-from jaxkf.data.hubs.config import Hub, Task
+from jaxkf.data.hubs.config import Hub
 from jaxkf.data.hubs.series import series_keys, some, state_codes
 from jaxkf.data.hubs.target_data import TargetData, TargetFinder, hub_population
+from jaxkf.data.hubs.tasks import Task
 from jaxkf.data.panel import Panel, vintages_of
 from jaxkf.data.population import Population, given_population
 from jaxkf.data.reader import read
 from jaxkf.data.totals import SATURDAY, trailing_totals
 from jaxkf.errors import InputError
-from jaxkf.output.hub.one_target import contradiction
+from jaxkf.output.hub.one_target import contradiction, misfiled
 from jaxkf.results.submission import Omission
 from jaxkf.results.tables import stale_locations
 
@@ -63,58 +64,109 @@ def round_data(
     offline: bool,
 ) -> RoundData:
     """Find every target's data, and cut them to `date` or to the round that follows the newest."""
+    loader = _Loader(TargetFinder(hub, folder), given, offline)
     if date is not None:
         require_round(date, list(hub.tasks))
-    tasks = [t for t in (hub.tasks if date is None else hub.tasks_of(date)) if t.role == "series"]
-    finder, series, problems = TargetFinder(hub, folder), {}, {}
-    calendars: dict[Task, Calendar] = {}
-    for target in dict.fromkeys(task.target for task in tasks):
-        own = [task for task in tasks if task.target == target]
-        task = own[-1].joined(own)
+    gathered = RoundData(date or _next_round(hub, loader, offset), {}, {}, {})
+    for target, own in _series_tasks(hub.tasks_of(gathered.date)).items():
         try:
-            found = _given(given[target], task, offline) if target in given else finder.find(task)
-            found = replace(found, panel=_by_period(found.panel, task))
-            calendars |= {t: calendar_of(hub, t, found.panel.dates[-1], offset) for t in own}
-            series[target] = found
+            found = loader.load(own)
+            last = found.panel.dates[-1]
+            gathered.calendars |= {task: calendar_of(hub, task, last, offset) for task in own}
         except InputError as error:
-            if target in given:
-                raise InputError(f"--data for {target!r}: {error}") from error
-            problems[target] = str(error)
-    if not series:
-        raise nothing_to_send(problems)
-    newest = max(found.panel.dates[-1] for found in series.values())
-    gathered = RoundData(date or round_after(newest, calendars), {}, calendars, problems)
-    for task in reversed(hub.tasks_of(gathered.date)):
-        if task.target in series:
-            try:
-                found = _as_known(series.pop(task.target), task, gathered, chosen=date is not None)
-            except InputError as error:
-                problems[task.target] = str(error)
-                continue
-            gathered.series[task.target] = _with_population(found, folder, population)
-            gathered.stale += stale_notes(found.panel.notes)
-            gathered.warnings += [f"{task.target}: {note}" for note in found.notes]
-            gathered.warnings += filter(None, [calendars[task].doubt])
+            gathered.problems[target] = loader.reason(target, error)
+            continue
+        try:
+            found = _as_known(found, own, gathered, chosen=date is not None)
+        except InputError as error:
+            gathered.problems[target] = str(error)
+            continue
+        gathered.series[target] = _with_population(found, folder, population)
+        gathered.stale += stale_notes(found.panel.notes)
+        gathered.warnings += [f"{target}: {note}" for note in found.notes]
+        gathered.warnings += filter(None, [gathered.calendars[own[-1]].doubt])
     return gathered
 
 
 def nothing_to_send(problems: Mapping[str, str]) -> InputError:
     """The error for a hub none of whose targets can be forecast."""
-    reasons = "".join(f"\n  {target}: {reason}" for target, reason in list(problems.items())[:8])
-    reasons = reasons or " None is a series some periods ahead."
-    return InputError(f"No target of the hub can be forecast.{reasons}")
+    alike: dict[str, list[str]] = {}
+    for target, reason in problems.items():
+        alike.setdefault(reason, []).append(target)
+    lines = [f"\n  {some(targets)}: {reason}" for reason, targets in alike.items()]
+    return InputError(f"No target of the hub can be forecast.{''.join(lines[:8])}")
 
 
-def _given(source: Any, task: Task, offline: bool) -> TargetData:
-    """The user's own data for a target."""
-    panel = source if isinstance(source, Panel) else read(source, offline=offline)
-    if reason := contradiction(task, panel):
-        raise InputError(reason)
-    keys, notes = series_keys(panel.locations, task), []
-    if others := [name for name in panel.locations if name not in keys.index]:
-        notes.append(f"The hub takes no such location: {some(others)}.")
-    origin = "the data given" if isinstance(source, Panel | pd.DataFrame) else Path(source).name
-    return TargetData(panel.select(keys.index), keys, origin, tuple(notes))
+class _Loader:
+    """Each target's data, from the user or the checkout, as some of its tasks spell them."""
+
+    def __init__(self, finder: TargetFinder, given: Mapping[str, Any], offline: bool) -> None:
+        self._finder, self._given, self._offline = finder, given, offline
+        self._panels: dict[str, Panel] = {}
+        self._loaded: dict[tuple, TargetData] = {}
+
+    def load(self, tasks: list[Task]) -> TargetData:
+        task = tasks[-1].joined(tasks)
+        key = (task.target, *(frozenset(task.allowed[name]) for name in task.series_columns))
+        if key not in self._loaded:
+            found = self._own(task) if task.target in self._given else self._finder.find(task)
+            self._loaded[key] = replace(found, panel=_by_period(found.panel, task))
+        return self._loaded[key]
+
+    def reason(self, target: str, error: InputError) -> str:
+        """Why a target is left out. One whose data the user gave stops the run instead."""
+        if target in self._given:
+            raise InputError(f"--data for {target!r}: {error}") from error
+        return str(error)
+
+    def _own(self, task: Task) -> TargetData:
+        source = self._given[task.target]
+        if task.target not in self._panels:
+            is_read = isinstance(source, Panel)
+            self._panels[task.target] = source if is_read else read(source, offline=self._offline)
+        panel = self._panels[task.target]
+        if reason := contradiction(task, panel):
+            raise InputError(reason)
+        keys = series_keys(panel.locations, task)
+        notes = list(filter(None, [misfiled(task, panel)]))
+        if others := [name for name in panel.locations if name not in keys.index]:
+            notes.append(f"The hub takes no such location: {some(others)}.")
+        origin = "the data given" if isinstance(source, Panel | pd.DataFrame) else Path(source).name
+        return TargetData(panel.select(keys.index), keys, origin, tuple(notes))
+
+
+def _series_tasks(tasks: Iterable[Task]) -> dict[str, list[Task]]:
+    by_target: dict[str, list[Task]] = {}
+    for task in (task for task in tasks if task.role == "series"):
+        by_target.setdefault(task.target, []).append(task)
+    return by_target
+
+
+def _next_round(hub: Hub, loader: _Loader, offset: int | None) -> pd.Timestamp:
+    """The round that follows the newest data. Seasons may differ in their columns and weekdays."""
+    calendars: dict[Task, Calendar] = {}
+    problems: dict[str, str] = {}
+    ends: list[pd.Timestamp] = []
+    for target, own in _series_tasks(hub.tasks).items():
+        errors, last = [], None
+        for columns in dict.fromkeys(tuple(task.series_columns) for task in reversed(own)):
+            try:
+                alike = [task for task in own if tuple(task.series_columns) == columns]
+                last = last or loader.load(alike).panel.dates[-1]
+            except InputError as error:
+                errors.append(error)
+        for task in reversed(own) if last else ():
+            try:
+                calendars[task] = calendar_of(hub, task, last, offset)
+                ends.append(last)
+            except InputError as error:
+                errors.append(error)
+        if calendars.keys().isdisjoint(own):
+            problems[target] = loader.reason(target, errors[0])
+    if not calendars:
+        alone = "It follows from a series, and the hub has none."
+        raise nothing_to_send(problems or {t.target: t.obstacle or alone for t in hub.tasks})
+    return round_after(max(ends), calendars)
 
 
 def _by_period(panel: Panel, task: Task) -> Panel:
@@ -136,9 +188,10 @@ def _by_period(panel: Panel, task: Task) -> Panel:
     return panel
 
 
-def _as_known(found: TargetData, task: Task, gathered: RoundData, chosen: bool) -> TargetData:
+def _as_known(found: TargetData, own: list[Task], gathered: RoundData, chosen: bool) -> TargetData:
     """The data that the round could see, without the series that have stopped."""
-    panel, calendar, notes = found.panel, gathered.calendars[task], list(found.notes)
+    task = own[-1].joined(own)
+    panel, calendar, notes = found.panel, gathered.calendars[own[-1]], list(found.notes)
     expected = calendar.expected(gathered.date)
     if panel.dates[-1] > expected:
         published = max(gathered.date, task.deadline(gathered.date) or gathered.date)
@@ -177,10 +230,8 @@ def _reporting(panel: Panel, keys: pd.DataFrame, task: Task, gathered: RoundData
     if not kept:
         raise InputError("None of its locations has recent data.")
     seen = keys.loc[list(panel.locations)][panel.observations > 0]
-    own = (each for each in gathered.calendars if each.target == task.target)
-    every = task.joined(each for each in own if gathered.date in each.rounds)
     for column in task.series_columns:
-        absent = (entry for entry in every.allowed[column] if entry not in set(seen[column]))
+        absent = (entry for entry in task.allowed[column] if entry not in set(seen[column]))
         gathered.omissions += [Omission(task.target, entry, "No data.") for entry in absent]
     return kept
 

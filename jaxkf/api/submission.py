@@ -73,10 +73,12 @@ class Submission(SubmissionRecord):
 
         model = next(iter(self.forecasts.values())).fit.model.name
         methods = f"The {model} model of jaxkf {__version__}."
+        inputs = f"Observations of {', '.join(self.forecasts)}."
         return {
             "model_name": f"jaxkf {model}",
             "model_version": __version__,
-            "data_inputs": f"Observations of {', '.join(self.forecasts)}.",
+            "data_inputs": inputs,
+            "data_sources": inputs,
             "methods": methods,
             "methods_long": f"{methods} Every target is read from joint paths of its series.",
         }

@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxkf.output.hub import check_submission
     from jaxkf.output.hub.summary import omission_lines
 
-    rules = read_hub(arguments.checkout)
+    rules = read_hub(arguments.checkout, arguments.reference_date)
     check_submission(arguments.model_id, arguments.format, rules)
     arguments.out = arguments.out or str(_usual_folder(rules.folder))
     data = {}

@@ -9,12 +9,24 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-import jaxkf
 from jaxkf.errors import InputError
 from jaxkf.models.base import Prediction
 from jaxkf.models.baseline import Baseline
 from tests.data import mock_hubs as mock
-from tests.data.mock_hubs import LEVELS, STATES, checkout, days, output, samples, series, task
+from tests.data.mock_hubs import (
+    LEVELS,
+    STATES,
+    checkout,
+    days,
+    latest,
+    medians,
+    output,
+    reasons,
+    samples,
+    series,
+    submit,
+    task,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Replace each TODO")
 ADMISSIONS, VISITS = "wk inc flu hosp", "wk inc flu prop ed visits"
@@ -30,23 +42,6 @@ class Reviser(Baseline):
         made = super().predict(panel, estimates, horizon, samples, key)
         revised = panel.values[:, -1:] * np.linspace(1, 1.2, samples)
         return Prediction(made.paths, revised=revised)
-
-
-def submit(folder, model="baseline", **options):
-    return jaxkf.hub(folder, "team-kf", model, **options)
-
-
-def reasons(submission):
-    return {(target, what): reason for target, what, reason in submission.left_out.to_numpy()}
-
-
-def medians(submission, by="location", horizon="1"):
-    rows = submission.table.query("output_type_id == '0.5' and horizon == @horizon")
-    return rows.set_index(by)["value"]
-
-
-def latest(table, by="location"):
-    return table.groupby(by)["value"].last()
 
 
 def read_back(folder):
@@ -362,14 +357,14 @@ def test_running_totals_by_month(tmp_path):
 
 def test_what_cannot_be_forecast_is_refused_target_by_target(tmp_path):
     tasks = [
-        task("inc death", scenario_id=["A", "B"]),
+        task("inc death", age_group=["0-64", "65+"]),
         task("inc hosp prop", "proportion", scenario_id=["A"]),
     ]
     files = {
         "time-series.csv": pd.concat(series(target=name) for name in ("inc death", "inc hosp prop"))
     }
     with pytest.raises(
-        InputError, match=r"inc death: .* by scenario_id.*\n.*inc hosp prop: .*does not suit"
+        InputError, match=r"inc death: .* by age_group.*\n.*inc hosp prop: .*does not suit"
     ):
         submit(checkout(tmp_path, tasks, files=files))
 

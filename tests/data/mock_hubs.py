@@ -1,9 +1,11 @@
-"""Small invented checkouts, in the shapes that real hubs have."""
+"""Small invented checkouts, in the shapes that real hubs have, and views of a submission."""
 
 import json
 
 import numpy as np
 import pandas as pd
+
+import jaxkf
 
 LEVELS = [0.025, 0.25, 0.5, 0.75, 0.975]
 STATES = ["01", "06", "US"]
@@ -109,3 +111,20 @@ def flu_checkout(folder, visits_last=LAST, **settings):
         "auxiliary-data/locations.csv": PEOPLE,
     }
     return checkout(folder, tasks, files=files, **settings)
+
+
+def submit(folder, model="baseline", **options):
+    return jaxkf.hub(folder, "team-kf", model, **options)
+
+
+def reasons(submission):
+    return {(target, what): reason for target, what, reason in submission.left_out.to_numpy()}
+
+
+def medians(submission, by="location", horizon="1"):
+    rows = submission.table.query("output_type_id == '0.5' and horizon == @horizon")
+    return rows.set_index(by)["value"]
+
+
+def latest(table, by="location"):
+    return table.groupby(by)["value"].last()

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from jaxkf.data.hubs.config import Hub, Task
+from jaxkf.data.hubs.config import Hub
+from jaxkf.data.hubs.tasks import Task
 from jaxkf.data.panel import MONTH, period_step
 from jaxkf.errors import InputError
 
@@ -43,8 +44,11 @@ class Calendar:
         return zero + horizon * period_step(self.period_days)
 
     def expected(self, round_date: pd.Timestamp) -> pd.Timestamp:
-        """The last date of the data that a round is forecast from."""
-        return self.end(round_date, self.first - 1)
+        """The last date of the data that a round is forecast from, never after its own."""
+        horizon = self.first - 1
+        while self.end(round_date, horizon) > round_date:
+            horizon -= 1
+        return self.end(round_date, horizon)
 
     def is_late(self, last: pd.Timestamp, round_date: pd.Timestamp) -> bool:
         """Whether data that end on `last` lack a week or more of what the round expects."""
@@ -70,7 +74,10 @@ def calendar_of(hub: Hub, task: Task, last: pd.Timestamp, offset: int | None = N
             f"No week ends {offset} days from a round: weeks end on {last.day_name()}. "
             "Correct --horizon-offset."
         )
-    starts_at_zero = days > 1 and offset >= 0 and (0 in task.horizons or not task.horizons)
+    due = task.due.get("end")
+    unfinished = isinstance(due, int) and due < 0  # Horizon 0 ends after the deadline.
+    listed = 0 in task.horizons or not task.horizons
+    starts_at_zero = days > 1 and offset >= 0 and (listed or unfinished)
     return Calendar(days, weekday, offset, 0 if starts_at_zero else 1, doubt)
 
 
@@ -142,8 +149,9 @@ def _weekly_offset(hub: Hub, task: Task, weekday: int) -> tuple[int, str]:
         return 0, ""
     days = offset + 7
     return offset, (
-        f"Horizon 1 is taken to end {abs(days)} day(s) {'before' if days < 0 else 'after'} the "
-        "round, which tasks.json does not state. If wrong, give --horizon-offset."
+        f"Horizon 1 is taken to end {abs(days)} day(s) {'before' if days < 0 else 'after'} a "
+        f"{calendar.day_name[round_weekday]} round, which tasks.json does not state. If wrong, "
+        "give --horizon-offset."
     )
 
 

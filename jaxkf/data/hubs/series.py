@@ -1,10 +1,11 @@
 """Series as the data name them, matched to a hub's locations and strata."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
-from jaxkf.data.hubs.config import Task
+from jaxkf.data.hubs.tasks import Task
 from jaxkf.data.hubs.terms import is_total
 from jaxkf.data.population import us_fips
 from jaxkf.errors import InputError
@@ -78,4 +79,5 @@ def some(entries: Iterable[object], most: int = 6) -> str:
 
 
 def _folded(name: str) -> str:
-    return "".join(name.casefold().replace("_", " ").split()).lstrip("0")
+    """A hyphen between words is as good as a space, but that of the ages 1-4 is not."""
+    return re.sub(r"[\s_]|(?<=[^\W\d])-(?=[^\W\d])", "", name.casefold()).lstrip("0")

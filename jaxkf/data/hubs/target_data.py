@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxkf.data.cells.labels import label_text
-from jaxkf.data.hubs.config import Hub, Task
+from jaxkf.data.hubs.config import Hub
 from jaxkf.data.hubs.series import hub_spellings, some, state_codes, total_of
 from jaxkf.data.hubs.target_files import (
     Measure,
@@ -18,6 +18,7 @@ from jaxkf.data.hubs.target_files import (
     population_files,
     sources_in,
 )
+from jaxkf.data.hubs.tasks import Task
 from jaxkf.data.hubs.terms import people_per
 from jaxkf.data.panel import UPPER_BOUNDS, Kind, Panel
 from jaxkf.data.population import People, given_population
@@ -66,20 +67,30 @@ class TargetFinder:
             found = []
             for measure, likeness in self._matches(task, oracle):
                 try:
-                    rows = self._rows(measure.source.cells, measure, task)
+                    rows = self._all_rows(measure, task)
                 except InputError as error:
                     problems.append(f"{self._name(measure)}: {error}")
                     continue
                 versioned = "as_of" in rows or bool(measure.source.copies)
-                found.append(((rows["date"].max(), versioned, likeness, len(rows)), measure, rows))
+                rank = (rows["date"].max(), versioned, likeness, -measure.excess(task), len(rows))
+                found.append((rank, measure, rows))
             found.sort(key=lambda entry: entry[0], reverse=True)
             named = [rows for _, measure, rows in found if measure.is_named(task)]
             # An older table is no stand-in for the newest: its round would be a past one.
-            for _, measure, rows in (entry for entry in found if entry[0][0] == found[0][0][0]):
+            newest = [entry for entry in found if entry[0][0] == found[0][0][0]]
+            for rank, measure, rows in newest:
                 try:
-                    return self._read(measure, rows, task, named if measure.is_named(task) else [])
+                    data = self._read(measure, rows, task, named if measure.is_named(task) else [])
                 except InputError as error:
                     problems.append(f"{self._name(measure)}: {error}")
+                    continue
+                doubts = [
+                    f"{self._name(other)} suits it as well, and has other values. If those are "
+                    "the target's, give them with --data."
+                    for other_rank, other, theirs in newest
+                    if other_rank[2] == rank[2] < np.inf and _disagree(rows, theirs)
+                ]
+                return replace(data, notes=(*data.notes, *doubts))
             if found:
                 break
         absent = "No table in target-data is evidently this target's. Give one with --data."
@@ -106,9 +117,35 @@ class TargetFinder:
                     continue
                 is_main = measure.source.name == "time-series" and not measure.where
                 is_main &= measure.column == "observation"
-                if likeness >= 1 or (not rivals and (is_main or len(measures) == 1)):
+                if likeness >= 1 or is_main or (not rivals and len(measures) == 1):
                     matches.append((measure, likeness))
         return matches
+
+    def _all_rows(self, measure: Measure, task: Task) -> pd.DataFrame:
+        """A file that runs further, as a later season's does, revises those that it overlaps."""
+        source = measure.source
+        if source.form == "folder" or len(source.current) + len(source.archived) == 1:
+            return self._rows(source.cells, measure, task)
+        files, errors = [], []
+        for cells in source.tables:
+            try:
+                files.append(self._rows(cells, measure, task))
+            except InputError as error:
+                errors.append(error)
+        if not files:
+            raise errors[0]
+        if any("as_of" in rows for rows in files):
+            return self._rows(source.cells, measure, task)
+        start = min(rows["date"].min() for rows in files)
+        for path in source.archived:
+            with suppress(InputError):
+                rows = self._rows(cells_of(path), measure, task)
+                files += [] if "as_of" in rows else [rows[rows["date"] < start]]
+        rows = pd.concat([f.assign(_end=f["date"].max()) for f in files], ignore_index=True)
+        latest = rows.groupby(["date", *task.series_columns])["_end"].transform("max")
+        rows = rows[rows.pop("_end") == latest].drop_duplicates()
+        _require_one_value(rows, "its other files")
+        return rows
 
     def _rows(self, cells: pd.DataFrame, measure: Measure, task: Task) -> pd.DataFrame:
         """The task's series columns in the hub's spelling, date, value and perhaps as_of."""
@@ -143,11 +180,7 @@ class TargetFinder:
         rows = rows.drop_duplicates()
         if rows.empty:
             raise InputError("It has no values for the hub's locations.")
-        if rows.duplicated(cell).mean() > _MOST_CONFLICTS:
-            raise InputError(
-                f"It has several values for a date and location, beside {some(labels.columns)}. "
-                "Cut it to one, and give it with --data."
-            )
+        _require_one_value(rows, some(labels.columns))
         return rows
 
     def _read(
@@ -239,6 +272,24 @@ def _kind(values: pd.Series, task: Task, is_named: bool, notes: list[str]) -> Ki
     if too_small or largest > min(task.maximum, UPPER_BOUNDS[kind or "count"]):
         raise InputError(f"Its largest value, {largest:g}, does not suit units of {task.units!r}.")
     return kind
+
+
+def _require_one_value(rows: pd.DataFrame, beside: str) -> None:
+    if rows.duplicated([name for name in rows if name != "value"]).mean() > _MOST_CONFLICTS:
+        raise InputError(
+            f"It has several values for a date and location, beside {beside}. Cut it to one, and "
+            "give it with --data."
+        )
+
+
+def _disagree(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    """Whether two tables that end on the same date have different totals for it."""
+    totals = []
+    for rows in (one, other):
+        last = rows[rows["date"] == rows["date"].max()]
+        last = last[last["as_of"] == last["as_of"].max()] if "as_of" in last else last
+        totals.append(pd.to_numeric(last["value"], errors="coerce").sum())
+    return not np.isclose(totals[0], totals[1], rtol=0.01)
 
 
 def _same(one: Task, other: Task) -> bool:

@@ -13,29 +13,46 @@ import pandas as pd
 from jaxkf.data.cells.labels import label_text
 from jaxkf.data.cells.numbers import holds_numbers
 from jaxkf.data.files.loading import load_table
-from jaxkf.data.hubs.config import Hub, Task
+from jaxkf.data.hubs.config import Hub
+from jaxkf.data.hubs.tasks import DATE, Task
 from jaxkf.data.hubs.terms import Terms, words
 
 _TARGET_FOLDERS = ("target-data", "target_data", "data-truth")
 _OTHER_FOLDERS = ("auxiliary-data", "supporting-files", "data-locations")
 _SUFFIX = re.compile(r"\.(csv|tsv|parquet)(\.gz)?$")
-_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _VALUES = ("observation", "oracle_value", "value")
 _NAMING_COLUMNS = ("target", "target_variable", "pathogen", "disease", "indicator")
+_IDLE_WORDS = {word[:4] for word in ("data", "target", "truth", "time", "series", *_VALUES)}
 _NOT_MEASURES = {"year", "week", "epiweek", "horizon", "population", "location", "fips", "geo"}
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """Files of one name: the current ones, and earlier copies with the dates in their names."""
+    """Files of one name.
+
+    Attributes:
+        name: Without a date or a suffix.
+        subject: The folders' names, where they tell of a disease or an event.
+        form: The files' suffix, or "folder" for the parts of one table.
+        current: The files that hold the newest data, perhaps one for each season.
+        copies: Earlier releases, with the dates in their names.
+        archived: Files outside the target data that may hold earlier seasons.
+    """
 
     name: str
+    subject: str
+    form: str
     current: list[Path]
     copies: list[tuple[pd.Timestamp, Path]]
+    archived: list[Path]
+
+    @cached_property
+    def tables(self) -> list[pd.DataFrame]:
+        return [cells_of(path) for path in self.current]
 
     @cached_property
     def cells(self) -> pd.DataFrame:
-        return pd.concat(map(cells_of, self.current), ignore_index=True)
+        return pd.concat(self.tables, ignore_index=True)
 
     @property
     def is_oracle(self) -> bool:
@@ -59,7 +76,7 @@ class Measure:
 
     def likeness(self, task: Task) -> float | None:
         """How well its words suit the task's, or None if they contradict them."""
-        ours = Terms.of(*self.where.values(), self.column, self.source.name)
+        ours = Terms.of(*self.where.values(), self.column, self.source.name, self.source.subject)
         theirs = task.terms
         if ours.is_other_subject(theirs) or ours.cumulative != theirs.cumulative:
             return None
@@ -69,18 +86,25 @@ class Measure:
         kind = 1.0 if ours.kind else 0.5 * (theirs.kind == "count")
         return bool(ours.diseases & theirs.diseases) + bool(ours.events & theirs.events) + kind
 
+    def excess(self, task: Task) -> int:
+        """How many words of its names start like none of the task's, to break a tie."""
+        ours = words(" ".join([*self.where.values(), self.column, self.source.name]))
+        theirs = {word[:4] for word in words(f"{task.target} {task.title}")} | _IDLE_WORDS
+        return len({word[:4] for word in ours} - theirs)
+
 
 def sources_in(folder: Path) -> list[Source]:
     """Files are grouped by their name without its date, and the shallowest are current."""
-    named: dict[tuple[str, str], list[Path]] = defaultdict(list)
+    named: dict[tuple[str, str, str], list[Path]] = defaultdict(list)
     for path in _tables(folder, *_TARGET_FOLDERS, *_OTHER_FOLDERS):
         parts = path.relative_to(folder).parts
         partitioned = len(parts) > 2 and parts[1] in ("time-series", "oracle-output")
-        name = parts[1] if partitioned else _DATE.sub("", _SUFFIX.sub("", path.name))
+        name = parts[1] if partitioned else DATE.sub("", _SUFFIX.sub("", path.name))
         name = re.sub(r"^latest\b", "", name).strip("-_ ") or "data"
-        named[name, "folder" if partitioned else path.suffix].append(path)
+        subject = "" if partitioned else " ".join(filter(_names_a_subject, parts[1:-1]))
+        named[name, subject, "folder" if partitioned else path.suffix].append(path)
     sources = []
-    for (name, form), paths in named.items():
+    for (name, subject, form), paths in named.items():
         dated = {} if form == "folder" else {path: _date_in(path.name) for path in paths}
         copies = sorted((day, path) for path, day in dated.items() if day is not None)
         own = [path for path in paths if path.relative_to(folder).parts[0] in _TARGET_FOLDERS]
@@ -90,7 +114,8 @@ def sources_in(folder: Path) -> list[Source]:
             current = [path for path in current if len(path.parts) == depth]
         current = current or [path for day, path in copies if day == copies[-1][0] and path in own]
         if current and not {"locations", "population", "populations"} & set(words(name)):
-            sources.append(Source(name, current, copies))
+            archived = [path for path, day in dated.items() if day is None and path not in own]
+            sources.append(Source(name, subject, form, current, copies, archived))
     return sources
 
 
@@ -126,12 +151,17 @@ def cells_of(path: Path) -> pd.DataFrame:
     return cells.assign(**{n: entry for n, equals, entry in folders if equals and n not in cells})
 
 
+def _names_a_subject(folder: str) -> bool:
+    terms = Terms.of(folder)
+    return "=" not in folder and bool(terms.diseases or terms.events)
+
+
 def _tables(folder: Path, *names: str) -> list[Path]:
     paths = (path for name in names for path in sorted((folder / name).rglob("[!.]*")))
     return [path for path in paths if _SUFFIX.search(path.name) and path.is_file()]
 
 
 def _date_in(name: str) -> pd.Timestamp | None:
-    found = _DATE.search(name)
+    found = DATE.search(name)
     day = pd.to_datetime(found[0], errors="coerce") if found else None
     return None if pd.isna(day) else day

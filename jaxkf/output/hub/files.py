@@ -92,7 +92,8 @@ def _merged(path: Path, table: pd.DataFrame, hub: Hub) -> pd.DataFrame:
     warnings.warn(f"Kept from the round's earlier file: {others}.", stacklevel=2)
     labels = kept["output_type_id"][kept["output_type"] == "sample"]
     used = labels.str.extract(r"^s?(\d{1,9})$")[0].dropna().astype(int)
-    if len(used) and (samples := table["output_type"] == "sample").any():
+    is_listed = any(task.outputs["sample"].ids for task in hub.tasks if "sample" in task.outputs)
+    if len(used) and not is_listed and (samples := table["output_type"] == "sample").any():
         parts = table["output_type_id"][samples].str.extract(r"(\D*)(\d+)")
         table = table.copy()
         numbers = parts[1].astype(int) + used.max()

@@ -9,17 +9,17 @@ import pandas as pd
 
 from jaxkf.data.downloads import stale_notes
 from jaxkf.data.hubs.calendar import calendar_of, closed, require_round, round_after
-from jaxkf.data.hubs.config import Hub, Task, parse_hub, read_hub
+from jaxkf.data.hubs.config import Hub, parse_hub, read_hub
 from jaxkf.data.hubs.series import series_keys, some, state_codes
+from jaxkf.data.hubs.tasks import Task
 from jaxkf.data.hubs.terms import Terms, words
-from jaxkf.data.panel import Panel, period_name
+from jaxkf.data.panel import Panel, period_name, period_step
 from jaxkf.errors import InputError, choices
 from jaxkf.evaluation.origins import parse_date
 from jaxkf.models.base import QUANTILE_LEVELS
 from jaxkf.output.hub.derived import read_thresholds
 from jaxkf.output.hub.files import check_submission, write_round
 from jaxkf.output.hub.rows import Request, joined
-from jaxkf.results.courses import Courses
 from jaxkf.results.forecast import ForecastRecord
 
 FLUSIGHT_TARGET = "wk inc flu hosp"
@@ -46,14 +46,17 @@ def write_submission(
     """As `Forecast.to_hub`. With `live` data, a round that has closed must be asked for."""
     check_submission(model_id, format)
     given, data = parse_date(reference_date, "--reference-date"), forecast.fit.data
-    hub = _conventions(forecast, target, given) if tasks is None else read_hub(tasks)
+    hub = _conventions(forecast, target, given) if tasks is None else read_hub(tasks, given)
     chosen = choose_target(hub, data, target)
     _check_period(forecast, chosen[0].unit)
-    courses = Courses.of(forecast, cumulative=chosen[0].terms.cumulative)
-    calendars = {task: calendar_of(hub, task, courses.origin) for task in chosen}
-    round_date = given or round_after(courses.origin, calendars)
+    doubt = misfiled(chosen[0], data)
+    if doubt and target is None:
+        raise InputError(f"{doubt} Give --hub-target.")
+    origin = forecast.dates[0] - period_step(forecast.period_days)
+    calendars = {task: calendar_of(hub, task, origin) for task in chosen}
+    round_date = given or round_after(origin, calendars)
     require_round(round_date, chosen)
-    chosen = [task for task in chosen if round_date in task.rounds]
+    hub, chosen = hub.of_round(round_date), [task for task in chosen if round_date in task.rounds]
     if not given and (live or stale_notes(data.notes)) and (late := closed(chosen[0], round_date)):
         raise InputError(
             f"The data end on {data.dates[-1]:%Y-%m-%d}, too early for an open round. {late} Wait "
@@ -63,11 +66,11 @@ def write_submission(
         raise InputError(f"The hub takes no samples of {chosen[0].target!r}. Leave them out.")
 
     keys = series_keys(forecast.locations, chosen[0].joined(chosen))
-    thresholds, parts, said = read_thresholds(), [], [calendars[chosen[0]].doubt]
+    thresholds, parts, said = read_thresholds(), [], [doubt, calendars[chosen[0]].doubt]
     for task in chosen:
         request = Request(hub, task, round_date, calendars[task], thresholds)
         if types := _output_types(task, samples):
-            parts.append(request.answer(courses, keys, types, past=False))
+            parts.append(request.answer(request.courses(forecast), keys, types, past=False))
             said += [f"Left out {what}: {reason}" for _, what, reason in request.omissions]
     if not parts:
         raise InputError(f"The hub takes only samples of {chosen[0].target!r}. Add --hub-samples.")
@@ -98,7 +101,11 @@ def choose_target(hub: Hub, data: Panel, target: str | None) -> list[Task]:
         series = {task.target: task for task in hub.tasks if task.role == "series"}
         if not series:
             raise InputError("The hub has no target that is forecast some periods ahead.")
-        fitting = [name for name, task in series.items() if not contradiction(task, data)]
+        fitting = [
+            name
+            for name, task in series.items()
+            if not (contradiction(task, data) or misfiled(task, data))
+        ]
         if len(series) > 1 and len(fitting) != 1:
             problem = "several targets" if fitting else "no target that suits these data"
             raise InputError(f"The hub has {problem}. Give --hub-target. {choices('', series)}")
@@ -108,7 +115,7 @@ def choose_target(hub: Hub, data: Panel, target: str | None) -> list[Task]:
         names = dict.fromkeys(task.target for task in hub.tasks)
         raise InputError(f"The hub has no target {target!r}. {choices(target, names)}")
     if chosen[0].role == "other":
-        raise InputError(f"{target!r} does not follow from a forecast's paths. Choose another.")
+        raise InputError(f"{target!r} cannot be forecast. {chosen[0].obstacle} Choose another.")
     if reason := contradiction(chosen[0], data):
         raise InputError(f"{reason} Check --hub-target and the data.")
     return chosen
@@ -116,9 +123,7 @@ def choose_target(hub: Hub, data: Panel, target: str | None) -> list[Task]:
 
 def contradiction(task: Task, data: Panel) -> str | None:
     """Why the data evidently are not the target's, if they are not."""
-    where = " ".join(map(str, data.read_options.get("where", {}).values()))
-    credit = next((note for note in data.notes if note.startswith("Data from ")), "")
-    ours, theirs = Terms.of(data.name, where, data.about, credit), task.terms
+    ours, theirs = _terms(data), task.terms
     if ours.is_other_disease(theirs):
         return (
             f"The data are of {some(sorted(ours.diseases))}, but {task.target!r} is of "
@@ -137,6 +142,26 @@ def contradiction(task: Task, data: Panel) -> str | None:
     if (largest := np.nanmax(data.values)) > task.maximum:
         return f"The data reach {largest:g}, but {task.target!r} is at most {task.maximum:g}."
     return None
+
+
+def misfiled(task: Task, data: Panel) -> str | None:
+    """A sentence, if only the data's folder names a disease, and it is not the target's.
+
+    A folder may be named for other work, so this does not overrule a target that the user names.
+    """
+    folder = data.about.partition("\n")[2]
+    if _terms(data).diseases or not Terms.of(folder).is_other_disease(task.terms):
+        return None
+    return (
+        f"The data are in the folder {folder!r}, but {task.target!r} is of "
+        f"{some(sorted(task.terms.diseases))}."
+    )
+
+
+def _terms(data: Panel) -> Terms:
+    where = " ".join(map(str, data.read_options.get("where", {}).values()))
+    credit = next((note for note in data.notes if note.startswith("Data from ")), "")
+    return Terms.of(data.name, where, data.about.partition("\n")[0], credit)
 
 
 def _output_types(task: Task, samples: bool) -> list[str]:

@@ -1,25 +1,30 @@
 """From the courses of a series to the rows of one task."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from jaxkf.data.hubs.calendar import Calendar
-from jaxkf.data.hubs.config import OUTPUT_COLUMNS, Hub, Output, Task, as_text
+from jaxkf.data.hubs.config import OUTPUT_COLUMNS, Hub, as_text
 from jaxkf.data.hubs.series import some
+from jaxkf.data.hubs.tasks import DATE, Output, Task
 from jaxkf.data.hubs.terms import Terms
 from jaxkf.data.panel import MONTH
 from jaxkf.errors import InputError
 from jaxkf.output.hub.derived import Thresholds, category_chances, peak_chances, peak_sizes
+from jaxkf.output.hub.revisions import UnsettledCourses
 from jaxkf.output.hub.validation import lacking
 from jaxkf.results.courses import Courses, quantiles_of
+from jaxkf.results.forecast import ForecastRecord
 from jaxkf.results.submission import Omission, Part
 
 _USUAL_SAMPLES = 100
 _SEASON_SLACK = pd.Timedelta(weeks=13)
-_USUAL_REACH = 4  # Periods after the round, where a hub lists dates but no horizons.
+_BETWEEN_SEASONS, _LONGEST_SEASON = pd.Timedelta(weeks=4), pd.Timedelta(weeks=54)
+# Where a hub lists dates but no horizons: the periods of a round, by their length in days.
+_USUAL_REACH, _LONGEST_REACH = {1: 14, 7: 4, MONTH: 12}, 52
 
 
 @dataclass(frozen=True)
@@ -44,26 +49,47 @@ class Request:
 
     def periods(self) -> dict[int, pd.Timestamp]:
         """The end of each horizon's period, where the hub lists that date."""
-        task, first = self.task, self.calendar.first
-        horizons = task.horizons or (range(first, first + _USUAL_REACH) if len(task.dates) else ())
+        horizons = self.task.horizons or self._unlisted_horizons()
         ends = {horizon: self.calendar.end(self.round_date, horizon) for horizon in horizons}
         if not (ends := {h: end for h, end in ends.items() if self._label(end) is not None}):
             raise InputError("tasks.json lists no horizon and date for it in this round.")
         return ends
 
+    def _unlisted_horizons(self) -> range:
+        """As far ahead as the last round can go, if the dates show that to be unusually far."""
+        task, first, days = self.task, self.calendar.first, self.calendar.period_days
+        if not len(task.dates):
+            return range(0)
+        furthest = (task.dates[-1] - self.calendar.end(task.rounds[-1], 0)).days // days
+        return range(first, max(first + _USUAL_REACH[days], min(furthest, _LONGEST_REACH) + 1))
+
     def season(self) -> list[pd.Timestamp]:
-        """The weeks in which a peak counts: those that the target of its week lists."""
-        tasks = [self.task, *self.hub.tasks_of(self.round_date)]
+        """The weeks in which a peak counts: the nearest run of those that its week may be."""
+        tasks = [t for t in (self.task, *self.hub.tasks_of(self.round_date)) if len(t.peak_weeks)]
         related = (t for t in tasks if not t.terms.is_other_subject(self.task.terms))
-        weeks = next((list(t.peak_weeks) for t in related if len(t.peak_weeks)), None)
-        if weeks is None:
+        listed = next((t.peak_weeks.to_series() for t in related if t.role == "peak week"), None)
+        if listed is None:
             raise InputError("tasks.json lists no dates of peak weeks, so the season is unknown.")
+        seasons = (listed.diff() > _BETWEEN_SEASONS).cumsum()
+        weeks = list(listed[seasons == seasons[(listed - self.round_date).abs().idxmin()]])
+        span = f"{weeks[0]:%Y-%m-%d} to {weeks[-1]:%Y-%m-%d}"
         if not weeks[0] - _SEASON_SLACK <= self.round_date <= weeks[-1] + _SEASON_SLACK:
-            raise InputError(
-                f"tasks.json lists the peak weeks of another season, {weeks[0]:%Y-%m-%d} to "
-                f"{weeks[-1]:%Y-%m-%d}."
-            )
+            raise InputError(f"tasks.json lists the peak weeks of another season, {span}.")
+        if weeks[-1] - weeks[0] > _LONGEST_SEASON:
+            raise InputError(f"tasks.json lists peak weeks from {span}, which is no one season.")
         return weeks
+
+    def courses(self, forecast: ForecastRecord) -> UnsettledCourses:
+        """The forecast's courses, whose last report, and any that is asked for, may change."""
+        courses = UnsettledCourses.of(forecast, cumulative=self.task.terms.cumulative)
+        asked = self.periods().values() if self.task.role == "series" else ()
+        since = None if self.task.terms.cumulative else min([courses.origin, *asked])
+        return replace(courses, since=since)
+
+    @property
+    def is_binned(self) -> bool:
+        """Whether the ids of its `pmf` are the lower edges of bins."""
+        return bool(self.task.bins) and self.task.target not in self.thresholds
 
     def last_date(self) -> pd.Timestamp:
         """How far the forecast must reach."""
@@ -144,7 +170,7 @@ class Request:
         output = self.task.outputs[name]
         if self.task.role == "peak week":
             ids, values = self._peak_week(name, output, courses, cells)
-        elif name == "pmf":
+        elif name == "pmf" and not self.is_binned:
             cells, ids, values = self._categories(output, courses, cells)
         else:
             ids, values = self._amounts(name, output, courses, cells)
@@ -153,7 +179,7 @@ class Request:
                 raise InputError("It needs populations, and there are none. Give --population.")
             self._omit_series(cells[unknown], "The population is unknown.")
             cells, values = cells[~unknown], values[~unknown]
-        if name == "sample":
+        if name == "sample" and not output.ids:
             # Without a stated set, a sample is one path of one series.
             within = output.compound or (*self.task.series_columns, *self.task.keys)
             entries = cells[[c for c in within if c in cells]].assign(_group=str(self.task.group))
@@ -187,18 +213,25 @@ class Request:
                 raise InputError(
                     f"The hub needs {count} samples, not {draws.shape[1]}. Forecast with more."
                 )
-            ids = [str(number + 1) for number in range(count)]
+            ids = list(output.ids[:count]) or [str(number + 1) for number in range(count)]
             # Paths are kept in single precision, whose further digits are noise.
             values = draws[:, :count].swapaxes(1, 2).astype(np.float32).astype(str).astype(float)
         elif name == "cdf":
             bounds = _numbers(output.ids)
-            ids, draws = list(map(as_text, bounds)), draws.round() if self._counts else draws
+            ids = list(map(as_text, bounds))
+            draws = draws.round() if courses.kind == "count" else draws
             values = np.stack([(draws <= bound).mean(axis=1) for bound in bounds], axis=2)
+            values[np.isnan(draws[:, 0])] = np.nan
+        elif name == "pmf":
+            ids, edges = list(self.task.bins), list(self.task.bins.values())
+            draws = draws.round() if courses.kind == "count" else draws
+            bins = np.searchsorted(edges[1:], draws, "right")
+            values = np.stack([(bins == at).mean(axis=1) for at in range(len(ids))], axis=2)
             values[np.isnan(draws[:, 0])] = np.nan
         else:
             raise InputError(f"jaxkf does not write the output type {name!r}.")
         values = np.clip(values[cells["_series"], steps], *output.bounds)
-        whole = output.whole or (self._counts and name not in ("mean", "cdf"))
+        whole = output.whole or (self._counts and name not in ("mean", "cdf", "pmf"))
         return ids, values.round() if whole else values
 
     def _peak_week(
@@ -206,10 +239,13 @@ class Request:
     ) -> tuple[Sequence[str], np.ndarray]:
         season = self.season()
         weeks = [f"{week:%Y-%m-%d}" for week in season]
-        if name not in ("pmf", "cdf") or set(output.ids) != set(weeks):
+        is_dated = set(weeks) <= set(output.ids) and all(map(DATE.fullmatch, output.ids))
+        if name not in ("pmf", "cdf") or not is_dated:
             raise InputError("A peak's week is given only as probabilities over listed dates.")
-        chances = peak_chances(courses, season)[cells["_series"]]
-        return weeks, chances if name == "pmf" else np.minimum(chances.cumsum(axis=1), 1)
+        ids = sorted({*weeks, *output.required_ids})  # Another season's weeks have no chance.
+        chances = np.zeros((len(cells), len(ids)))
+        chances[:, np.searchsorted(ids, weeks)] = peak_chances(courses, season)[cells["_series"]]
+        return ids, chances if name == "pmf" else np.minimum(chances.cumsum(axis=1), 1)
 
     def _categories(
         self, output: Output, courses: Courses, cells: pd.DataFrame
@@ -276,7 +312,7 @@ def joined(hub: Hub, parts: Iterable[Part]) -> pd.DataFrame:
         ignore_index=True,
     )
     if "_compound" in table:
-        samples = table[table["output_type"] == "sample"]
+        samples = table[table["_compound"].notna()]
         draw = samples["output_type_id"].astype(int)
         numbers = pd.factorize(samples["_compound"])[0] * draw.max() + draw
         table.loc[samples.index, "output_type_id"] = samples["_prefix"] + numbers.astype(str)

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from jaxkf.data.hubs.config import OUTPUT_COLUMNS, Hub, Output, Task
+from jaxkf.data.hubs.config import OUTPUT_COLUMNS, Hub
 from jaxkf.data.hubs.series import some
+from jaxkf.data.hubs.tasks import Output, Task
 from jaxkf.errors import InputError
 
 
@@ -66,6 +67,8 @@ def _output_faults(rows: pd.DataFrame, name: str, output: Output) -> Iterator[st
     if name == "sample":
         if not cells.value_counts().between(*output.samples).all():
             yield "Each task needs from {} to {} samples.".format(*output.samples)
+        if output.ids and not ids.isin(output.ids).all():
+            yield f"The labels must be among {some(output.ids)}."
         if ids.str.len().max() > output.longest_id:
             yield f"A label has at most {output.longest_id} characters."
         within = [column for column in output.compound or () if column in rows]
