@@ -8,11 +8,12 @@ from jaxtyping import Array, Float
 
 from jaxkf.filters.core.checks import checked
 from jaxkf.filters.core.kernels import condition
-from jaxkf.filters.core.timeline import pick, scan_steps
+from jaxkf.filters.core.timeline import concatenate, pick, scan_steps
 from jaxkf.filters.core.types import Gaussian, LinearModel, NonlinearModel, Regime, is_sound
 from jaxkf.filters.counts.families import Family, NegativeBinomial, Poisson
+from jaxkf.filters.counts.hindsight import Absorbed, likelihood_error
 from jaxkf.filters.counts.readings import Readings, takes_family
-from jaxkf.filters.counts.results import CountFiltered
+from jaxkf.filters.counts.results import LIKELIHOOD_TOLERANCE, CountFiltered
 from jaxkf.filters.counts.signals import part, predict_joint, resolved
 from jaxkf.filters.counts.update import normal_nodes, posterior_score
 from jaxkf.filters.gaussian.kalman import starting_state
@@ -46,7 +47,9 @@ def count_filter(
 
     Returns:
         A `CountFiltered`. A negative or fractional count, or one above its trials, makes the
-        likelihood minus infinity and `ok` false.
+        likelihood minus infinity and `ok` false. So that no wrong likelihood is `ok`, a backward
+        pass estimates its error, which is large where a Gaussian fits the belief badly, as after
+        zeros under a vague start. `advice` then says what to do.
 
     Raises:
         InputError: If a shape is wrong or a field of the family is out of its range.
@@ -56,49 +59,57 @@ def count_filter(
         estimation.
     """
     readings = Readings.of(family, observations, ranges)
-    states, signals, terms, shrinkage = match_moments(model, readings, belief)
+    states, signals, terms, absorbed = match_moments(model, readings, belief)
+    shrinkage = jnp.where(absorbed.moved, absorbed.score.variance, 1)
+    before = concatenate(pick(starting_state(model, belief), None), pick(states, slice(-1)))
+    error = likelihood_error(*jax.lax.stop_gradient((model, readings, before, absorbed)))
     terms = jnp.where(readings.impossible.any(axis=1), -jnp.inf, terms)
     variance = jnp.where(signals.variance > 0, signals.variance, 1)
     precise = resolved(signals.mean, variance, jnp.maximum(1 / shrinkage - 1, 0) / variance)
     predictions = jax.vmap(_predict_values)(readings.given_family, signals)
-    ok = jnp.isfinite(terms.sum()) & is_sound(states) & precise
-    return CountFiltered(states, signals, predictions, terms, pick(states, -1), ok)
+    ok = jnp.isfinite(terms.sum()) & is_sound(states) & precise & (error < LIKELIHOOD_TOLERANCE)
+    return CountFiltered(states, signals, predictions, terms, pick(states, -1), error, ok)
 
 
 def match_moments(
     model: Regime, readings: Readings, belief: Gaussian | None
-) -> tuple[Gaussian, Gaussian, Float[Array, " time"], Float[Array, "time observed"]]:
-    """States, predicted signals, log-densities, and the share of variance each value leaves."""
+) -> tuple[Gaussian, Gaussian, Float[Array, " time"], Absorbed]:
+    """States, predicted signals, log-densities, and what each value said of its signal."""
     size, observed = model.initial.mean.size, readings.seen.shape[1]
 
     def step(model: Regime, belief: Gaussian, now: Readings) -> tuple[Gaussian, tuple]:
         prior = predict_joint(model, belief)
         if observed == 1:
-            joint, (terms, shrinkage) = _absorb(prior, (size, pick(now, 0)))
+            joint, found = _absorb(prior, (size, pick(now, 0)))
+            found = pick(found, None)
         else:
-            joint, (terms, shrinkage) = jax.lax.scan(
-                _absorb, prior, (size + jnp.arange(observed), now)
-            )
-        state = part(joint, slice(size))
-        return state, (state, part(prior, slice(size, None)), terms.sum(), jnp.ravel(shrinkage))
+            joint, found = jax.lax.scan(_absorb, prior, (size + jnp.arange(observed), now))
+        state, (terms, absorbed) = part(joint, slice(size)), found
+        return state, (state, part(prior, slice(size, None)), terms.sum(), absorbed)
 
     return scan_steps(step, model, starting_state(model, belief), readings)[1]
 
 
-def _absorb(joint: Gaussian, entry: tuple[Any, Readings]) -> tuple[Gaussian, tuple[Array, Array]]:
+def _absorb(
+    joint: Gaussian, entry: tuple[Any, Readings]
+) -> tuple[Gaussian, tuple[Array, Absorbed]]:
     """Condition on the signal's new mean, then give back the variance that it keeps."""
     index, reading = entry
     mean, variance = joint.mean[index], joint.covariance[index, index]
     moves = reading.seen & (variance > 0)
     variance = jnp.where(moves, variance, 1)
-    score = posterior_score(reading, mean, jnp.sqrt(variance))
+    deviation = jnp.sqrt(variance)
+    score = posterior_score(reading, mean, deviation)
     cross = jnp.where(moves, joint.covariance[:, index], 0)[:, None]
     centred = Gaussian(jnp.zeros_like(mean[None]), variance[None, None])
-    pinned, _ = condition(joint, centred, cross, jnp.sqrt(variance) * score.mean[None])
+    pinned, _ = condition(joint, centred, cross, deviation * score.mean[None])
     kept = score.variance / variance * cross * cross.T
     log_density = jnp.where(moves, score.log_density, reading.log_density(mean))
     posterior = Gaussian(pinned.mean, pinned.covariance + kept)
-    return posterior, (log_density, jnp.where(moves, score.variance, 1))
+    return posterior, (
+        log_density,
+        Absorbed(moves, mean, deviation, cross[:, 0] / deviation, score),
+    )
 
 
 def _predict_values(family: Family, signal: Gaussian) -> Gaussian:

@@ -6,6 +6,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxkf.filters.core.types import Gaussian
 
+LIKELIHOOD_TOLERANCE = 0.5  # In nats.
+
 
 class CountFiltered(eqx.Module):
     """The output of `count_filter`.
@@ -17,8 +19,10 @@ class CountFiltered(eqx.Module):
         log_likelihoods: Each step's share of the likelihood, [time]; 0 where nothing was
             observed, and minus infinity where a value is impossible.
         final: The belief after the last step.
-        ok: False if a value is impossible, a result is not finite, a covariance has turned
-            negative, or the dtype is too coarse for the data. Use float64 to cure the last two.
+        likelihood_error: Roughly how far the log-likelihood is out because each belief is taken
+            for Gaussian. It leaves out the error of linearising a model.
+        ok: False if `likelihood_error` is 0.5 or more, a value is impossible, a result is not
+            finite, a covariance has turned negative, or the dtype is too coarse for the data.
     """
 
     states: Gaussian
@@ -26,12 +30,27 @@ class CountFiltered(eqx.Module):
     predictions: Gaussian
     log_likelihoods: Float[Array, "*batch time"]
     final: Gaussian
+    likelihood_error: Float[Array, "*batch"]
     ok: Bool[Array, "*batch"]
 
     @property
     def log_likelihood(self) -> Float[Array, "*batch"]:
         """The log-likelihood of all the observations."""
         return self.log_likelihoods.sum(axis=-1)
+
+    @property
+    def advice(self) -> str:
+        """What to do if `ok` is false, or an empty string. It does not work under `jit`."""
+        if self.ok.all():
+            return ""
+        if jnp.isneginf(self.log_likelihoods).any():
+            return "A value is impossible: see where log_likelihoods is minus infinity."
+        if (self.likelihood_error >= LIKELIHOOD_TOLERANCE).any():
+            return (
+                "A belief is far from Gaussian, as after zeros under a vague start. Narrow the "
+                "initial variance, or use count_log_likelihood with a key."
+            )
+        return "Rounding has spoiled the result. Use float64, or narrow the initial variance."
 
 
 class CountSmoothed(eqx.Module):

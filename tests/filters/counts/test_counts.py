@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +23,8 @@ from tests.filters.counts.grid import distribution, exact, mass
 
 STEPS, ONE, KEY = 12, np.eye(1), jax.random.key(0)
 MEANS = [0.1, 3, 100, 1e5]
+# An exposure for each step, so that all the Poisson tests share their compiled code.
+ONCE, TWICE = Poisson(np.ones(STEPS)), Poisson(np.full(STEPS, 2.0))
 
 
 def reverting(centre, noise, start):
@@ -45,7 +49,7 @@ def poisson_case(mean):
 
 
 def assert_filtered(result, answer, tolerance):
-    assert result.ok
+    assert result.ok and result.likelihood_error < 2 * tolerance
     assert abs(result.log_likelihood - answer.log_likelihood) < tolerance
     assert abs((result.states.mean[:, 0] - answer.filtered_mean) / answer.filtered_sd).max() < 0.1
     np.testing.assert_allclose(result.states.variance[:, 0] ** 0.5, answer.filtered_sd, rtol=0.05)
@@ -54,8 +58,8 @@ def assert_filtered(result, answer, tolerance):
 @pytest.mark.parametrize("mean", MEANS)
 def test_poisson_counts_of_any_size_match_quadrature(mean):
     model, values, answer = poisson_case(mean)
-    assert_filtered(count_filter(model, values, Poisson(2.0)), answer, 0.03)
-    result = count_smoother(model, values, Poisson(2.0))
+    assert_filtered(count_filter(model, values, TWICE), answer, 0.03)
+    result = count_smoother(model, values, TWICE)
     assert result.ok
     assert abs(result.log_likelihood - answer.log_likelihood) < 0.02
     assert abs((result.states.mean[:, 0] - answer.mean) / answer.sd).max() < 0.15
@@ -66,7 +70,7 @@ def test_poisson_counts_of_any_size_match_quadrature(mean):
 def test_float32_is_as_good_at_any_size(mean):
     model, values, answer = poisson_case(mean)
     with jax.enable_x64(False):
-        result = count_smoother(model, values, Poisson(2.0))
+        result = count_smoother(model, values, TWICE)
     assert result.ok and result.log_likelihood.dtype == np.float32
     assert abs(float(result.log_likelihood) - answer.log_likelihood) < 0.02
 
@@ -78,9 +82,9 @@ def test_float32_is_right_or_flagged():
             noise = 1 / mean
             model = reverting(np.log(mean), noise, vague)
             values = np.random.default_rng(0).poisson(mean, STEPS).astype(float)
-            right = count_smoother(model, values, Poisson()).log_likelihood
+            right = count_smoother(model, values, ONCE).log_likelihood
             with jax.enable_x64(False):
-                result = count_smoother(model, values, Poisson())
+                result = count_smoother(model, values, ONCE)
             flags.append(bool(result.ok))
             assert not result.ok or abs(float(result.log_likelihood) - float(right)) < 0.3
     assert any(flags) and not all(flags)
@@ -206,16 +210,46 @@ def test_no_exposure_is_the_same_as_a_gap(run):
 
 
 @pytest.mark.parametrize("start", [100.0, 1e6])
-@pytest.mark.parametrize("run", [count_filter, count_smoother])
-def test_a_leap_from_zeros_is_followed(run, start):
-    values = np.r_[np.zeros(STEPS - 1), 1e6]
-    result = run(reverting(0.0, 1.0, start), values, Poisson())
-    assert result.ok and result.final.mean[0] == pytest.approx(np.log(1e6), abs=0.01)
+def test_a_leap_from_zeros_is_followed(start):
+    model, values = reverting(0.0, 1.0, start), np.r_[np.zeros(STEPS - 1), 1e6]
+    filtered, smoothed = count_filter(model, values, ONCE), count_smoother(model, values, ONCE)
+    for result in (filtered, smoothed):
+        assert result.final.mean[0] == pytest.approx(np.log(1e6), abs=0.01)
+    # The filter's likelihood is far out, and it says so.
+    assert abs(filtered.log_likelihood - smoothed.log_likelihood) > 5
+    assert smoothed.ok and not filtered.ok and "vague start" in filtered.advice
+
+
+def test_the_filters_likelihood_after_zeros_is_right_or_flagged():
+    errors, estimates, flags = [], [], []
+    for start, zeros, level in itertools.product((0.3, 4, 100), (1, 4, 9), (1, 8)):
+        values = np.where(np.arange(STEPS) < zeros, 0.0, level)
+        grid = np.linspace(-50, 30, 500)
+        answer = exact(grid, (0, start), lambda x: 0.9 * x, 0.2, Poisson(), values)
+        result = count_filter(reverting(0.0, 0.2, start), values, ONCE)
+        errors.append(abs(result.log_likelihood - answer.log_likelihood))
+        estimates.append(result.likelihood_error)
+        flags.append(result.ok)
+        assert bool(result.advice) != result.ok
+    errors, estimates, flags = np.array(errors), np.array(estimates), np.array(flags)
+    assert errors[flags].max() < 0.5 and errors[~flags].max() > 2
+    assert flags[errors < 0.1].all()
+    np.testing.assert_allclose(estimates[flags], errors[flags], atol=0.15)
+
+
+def test_the_error_is_also_found_between_the_values_of_one_step():
+    values, grid = np.array([0.0, 6]), np.linspace(-8, 8, 400)
+    fits = stats.poisson.pmf(values[:, None], np.exp(grid)[None]).prod(axis=0)
+    right = np.log(np.trapezoid(fits * stats.norm.pdf(grid), grid))
+    model = LinearModel(ONE, 0 * ONE, np.ones((2, 1)), np.zeros((2, 2)), Gaussian(np.zeros(1), ONE))
+    result = count_filter(model, values[None], Poisson())
+    assert result.likelihood_error == pytest.approx(abs(result.log_likelihood - right), abs=0.05)
+    assert result.likelihood_error > 0.1
 
 
 def test_predictions_have_the_moments_of_simulated_counts():
     model, _, _ = poisson_case(100)
-    predicted = count_filter(model, np.full(STEPS, np.nan), Poisson(2.0)).predictions
+    predicted = count_filter(model, np.full(STEPS, np.nan), TWICE).predictions
     keys = jax.random.split(KEY, 20_000)
     draws = jax.jit(jax.vmap(lambda key: sample_counts(model, Poisson(2.0), key, STEPS)))(keys)
     np.testing.assert_allclose(draws.observations.mean(axis=0), predicted.mean, rtol=0.02)
@@ -224,9 +258,9 @@ def test_predictions_have_the_moments_of_simulated_counts():
 
 def test_other_numbers_compile_nothing(caplog):
     model, values, _ = poisson_case(3)
-    count_smoother(model, values, Poisson(2.0))
+    count_smoother(model, values, TWICE)
     with jax.log_compiles():
-        count_smoother(reverting(1.0, 0.3, 2.0), values + 1, Poisson(7))
+        count_smoother(reverting(1.0, 0.3, 2.0), values + 1, ONCE)
     assert "Compiling" not in caplog.text
 
 
