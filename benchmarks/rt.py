@@ -1,6 +1,7 @@
 """R's error and coverage on simulated epidemics, beside EpiEstim's. It needs R with EpiEstim.
 
-python benchmarks/rt.py [accuracy] [reporting] [wuhan] [speed] [--epidemics N] [--seed N]
+python benchmarks/rt.py [accuracy] [outbreaks] [reporting] [wuhan] [speed]
+                        [--epidemics N] [--seed N]
 """
 
 import argparse
@@ -11,7 +12,17 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from rt_simulations import GENERATION_TIME, SCENARIOS, SHAPES, by_day, report, simulate
+from rt_simulations import (
+    GENERATION_TIME,
+    OTHER_GENERATION_TIME,
+    OTHER_SHAPES,
+    SCENARIOS,
+    SHAPES,
+    by_day,
+    outbreak,
+    report,
+    simulate,
+)
 
 import jaxkf
 
@@ -33,21 +44,21 @@ for (row in seq_len(nrow(counts))) {
 """
 
 
-def epiestim(counts):
+def epiestim(counts, generation_time=GENERATION_TIME):
     """Its mean and interval, [3, epidemic, day], by the last day of its usual weekly window."""
     with tempfile.TemporaryDirectory() as folder:
         np.savetxt(Path(folder, "counts.txt"), counts, "%d")
-        np.savetxt(Path(folder, "generation.txt"), by_day(*GENERATION_TIME))
+        np.savetxt(Path(folder, "generation.txt"), by_day(*generation_time))
         subprocess.run(["Rscript", "-e", EPIESTIM], cwd=folder, check=True, capture_output=True)
         found = np.loadtxt(Path(folder, "r.txt")).T.reshape(3, len(counts), -1)
     return np.pad(found, ((0, 0), (0, 0), (7, 0)), constant_values=np.nan)
 
 
-def estimate(counts, period_days=1, **settings):
+def estimate(counts, generation_time=GENERATION_TIME, period_days=1, **settings):
     """Our mean and interval, [3, epidemic, period], in hindsight and as known then."""
     dates = pd.date_range("2024-01-06", periods=counts.shape[1], freq=f"{period_days}D")
     panel = jaxkf.Panel(tuple(map(str, range(len(counts)))), dates, counts, period_days)
-    states = jaxkf.rt(panel, GENERATION_TIME, **settings).fit.tracking.states
+    states = jaxkf.rt(panel, generation_time, **settings).fit.tracking.states
     return np.array(states["reproduction_number"]), np.array(states["real_time_r"])
 
 
@@ -77,6 +88,22 @@ def accuracy(epidemics, random):
         **scores("centred", centred, truth),
     )
     show(table, ["R", "cases", "noise"], ["R", "noise"], ["noise"], [])
+
+
+def outbreaks(epidemics, random):
+    """Courses of R that played no part in choosing the priors."""
+    shapes = np.repeat(OTHER_SHAPES, epidemics)
+    truth, counts = np.array([outbreak(shape, random) for shape in shapes]).swapaxes(0, 1)
+    ours, theirs = estimate(counts, OTHER_GENERATION_TIME), epiestim(counts, OTHER_GENERATION_TIME)
+    table = pd.DataFrame(
+        {
+            "R": shapes,
+            **scores("our", ours[0], truth, 10),
+            **scores("real-time", ours[1], truth, 10),
+            **scores("EpiEstim", theirs, truth, 10),
+        }
+    )
+    show(table, ["R"], [])
 
 
 def reporting(epidemics, random):
@@ -129,7 +156,7 @@ def speed(*_):
 
 
 def main():
-    parts = {part.__name__: part for part in (accuracy, reporting, wuhan, speed)}
+    parts = {part.__name__: part for part in (accuracy, outbreaks, reporting, wuhan, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument(

@@ -13,6 +13,9 @@ LEVELS = {"tens": 30, "hundreds": 300, "thousands": 3000}
 NOISES = ("Poisson", "overdispersed spread", "overdispersed reports")
 SCENARIOS = list(itertools.product(SHAPES, LEVELS, NOISES))
 
+OTHER_DAYS, OTHER_GENERATION_TIME = 100, (6.5, 4.2)
+OTHER_SHAPES = ("walk in R", "tall sine", "lockdown", "ramps", "slow fall", "constant")
+
 
 class Epidemic(NamedTuple):
     r: np.ndarray
@@ -75,3 +78,28 @@ def simulate(shape, level, noise, random, days=DAYS):
         weekly = np.convolve(counts, np.ones(7) / 7, "valid") / typical
         if weekly.min() > 1 / 15 and weekly.max() < 15:
             return Epidemic(r, counts.astype(float))
+
+
+def outbreak(shape, random):
+    """Poisson spread from a few first cases, under a course of R unlike those above."""
+    time, uniform = np.arange(OTHER_DAYS), random.uniform
+    while True:
+        r = {
+            "walk in R": abs(1.5 + random.normal(0, 0.1, OTHER_DAYS).cumsum()) + 0.05,
+            "tall sine": 1.3 + uniform(0.7, 1.1) * np.sin(time / uniform(6, 14)),
+            "lockdown": np.select(
+                [time < uniform(25, 40), time < uniform(60, 75)], [2.2, 0.5], 1.4
+            ),
+            "ramps": np.interp(
+                time, [0, uniform(20, 40), uniform(55, 75), 99], [1.4, 2.2, 0.6, 1.3]
+            ),
+            "slow fall": 0.7 + 1.6 / (1 + np.exp((time - uniform(30, 60)) / uniform(2, 8))),
+            "constant": np.full(OTHER_DAYS, uniform(1.1, 1.5)),
+        }[shape]
+        generation, counts = by_day(*OTHER_GENERATION_TIME), np.zeros(OTHER_DAYS)
+        counts[0] = 50
+        for day in time[1:]:
+            pressure = np.convolve(counts[:day], generation)[day]
+            counts[day] = random.poisson(min(r[day] * pressure, 1e9))
+        if counts[-14:].sum() > 50 and counts.max() < 1e5:
+            return Epidemic(r, counts)

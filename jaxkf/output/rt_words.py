@@ -4,11 +4,9 @@ import numpy as np
 import pandas as pd
 
 from jaxkf.models.renewal.bands import FEW
-from jaxkf.output.summaries import Text, fit_overview
+from jaxkf.output.summaries import ROWS_SHOWN, Text, fit_overview
 from jaxkf.output.words import plural
 from jaxkf.results.rt import RtRecord
-
-_ROWS_SHOWN = 8
 
 
 def directions(latest: pd.DataFrame) -> np.ndarray:
@@ -49,7 +47,7 @@ def assumptions(rt: RtRecord) -> str:
 
 def rt_summary(rt: RtRecord) -> Text:
     """The fit's overview, then the latest R of the largest locations."""
-    shown = rt.latest.nlargest(_ROWS_SHOWN, "infections")
+    shown = rt.latest.nlargest(ROWS_SHOWN, "infections")
     table = pd.DataFrame(
         {
             "date": shown["date"].dt.strftime("%Y-%m-%d"),

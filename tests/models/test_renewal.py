@@ -1,4 +1,4 @@
-"""One panel of epidemics and hard cases goes through the model, so that it compiles once."""
+"""One panel of epidemics and hard cases goes through the model, and most tests read that."""
 
 from dataclasses import replace
 
@@ -12,8 +12,10 @@ from scipy import stats
 import jaxkf
 from jaxkf.api.rt import rt
 from jaxkf.cli import main
-from jaxkf.models.renewal import Renewal, lags, late_reports
+from jaxkf.models.renewal import Renewal, lags, late_reports, passes
 from jaxkf.models.renewal.dynamics import Lags
+from jaxkf.models.renewal.parameters import JUMP_SCATTER, Form, Parameters
+from jaxkf.models.renewal.reports import Report
 from jaxkf.models.renewal.weekdays import weekday_weights
 
 DAYS, GENERATION = 112, (4.7, 2.9)
@@ -21,15 +23,16 @@ DATES, TIME = pd.date_range(end="2021-06-26", periods=DAYS), np.arange(DAYS)
 WEEKDAYS = np.resize([1.3, 1.2, 1.1, 1.1, 1.0, 0.7, 0.6], DAYS)
 STEP = np.where(TIME < 40, 1.3, np.where(TIME < 75, 0.7, 1.2))
 SINE = 1.03 + 0.3 * np.sin(TIME / 9)
+CHANCES = stats.gamma.pdf(np.arange(1, 41), (4.7 / 2.9) ** 2, scale=2.9**2 / 4.7)
+CHANCES /= CHANCES.sum()
 IMPORTS = np.full(DAYS, 40.0)
 
 
 def epidemic(r, start, imported=0 * TIME, seed=0):
     """A plain loop over the whole generation time, after a steady past."""
-    chances = stats.gamma.pdf(np.arange(1, 41), (4.7 / 2.9) ** 2, scale=2.9**2 / 4.7)
     random, past, counts = np.random.default_rng(seed), [start] * 40, []
     for value, arrivals in zip(r, imported, strict=True):
-        counts.append(random.poisson(value * chances @ past[:-41:-1] / chances.sum()))
+        counts.append(random.poisson(value * CHANCES @ past[:-41:-1]))
         past.append(counts[-1] + arrivals)
     return np.array(counts, float)
 
@@ -80,7 +83,6 @@ def steady_r(rate):
 @pytest.mark.parametrize(
     ("case", "truth", "first", "error"),
     [
-        ("step", STEP, 10, 0.03),
         ("sine", SINE, 10, 0.03),
         ("weekdays", SINE, 10, 0.04),
         ("gaps", SINE, 10, 0.04),
@@ -100,9 +102,77 @@ def test_r_is_recovered_and_covered(result, case, truth, first, error):
     assert set(found["status"]) == {"ok"}
 
 
+def test_between_steps_r_has_the_exact_poisson_interval(result):
+    """A stretch's days all stand or fall together, so three of them cannot measure coverage."""
+    found, counts = rows(result, "step"), CASES["step"]
+    assert abs(found["mean"] - STEP)[10:].mean() < 0.03 and set(found["status"]) == {"ok"}
+    pressure = np.convolve(np.r_[[100] * 40, counts], np.r_[0, CHANCES])[40:]
+    for first, last in ((40, 75), (75, DAYS)):
+        exact = stats.gamma(counts[first:last].sum(), scale=1 / pressure[first:last].sum())
+        middle = found.loc[(first + last) // 2, ["lower", "mean", "upper"]].to_numpy(float)
+        np.testing.assert_allclose(middle, exact.ppf([0.025, 0.5, 0.975]), atol=exact.std() / 3)
+
+
 def test_a_step_is_dated_to_the_day_and_a_holiday_is_no_step(result):
     assert np.diff(rows(result, "step")["mean"][10:]).argmin() + 11 == 40
     assert abs(rows(result, "holiday")["mean"][55:66] - 1).max() < 0.08
+
+
+def test_the_data_choose_between_steps_and_waves(result):
+    found = result.fit.parameters.set_index(["location", "parameter"])["estimate"]
+    assert found["step", "chance_of_steps"] > 0.8 and found["sine", "chance_of_steps"] == 0
+    assert found["sine", "wave_days"] == pytest.approx(18 * np.pi, rel=0.15)
+
+
+def test_a_location_gets_the_same_result_alone(result):
+    alone = rt(PANEL.select("sine"), GENERATION)
+    pd.testing.assert_frame_equal(rows(alone, "sine"), rows(result, "sine"))
+
+
+@pytest.mark.parametrize(
+    ("case", "walk", "jump_chance", "nats"), [("sine", 0.05, 1e-12, 0.1), ("step", 0.02, 0.03, 1)]
+)
+def test_the_filter_and_smoother_match_sums_over_a_grid(case, walk, jump_chance, nats):
+    """If the counts are the infections, log R is the only unknown once the start is forgotten."""
+    model, counts, first = Renewal(generation_time=GENERATION), CASES[case], 20
+    panel = PANEL.select(case)
+    chains, days = model._lags(panel), model._days(panel, {})
+    plain = Parameters(*Form.of("walk", "Poisson").values(np.zeros(1)))
+    draws = np.tile(plain._replace(walk=walk, jump_chance=jump_chance), (1, 256, 1))
+    found = passes.hindsight(chains, days, draws)
+    means, variances = found.mean[0, :, 0], found.variance[0, :, 0]
+
+    grid, stages, fits = np.linspace(-1.5, 1.5, 600), np.zeros(chains.size), []
+    for count in counts:
+        fits.append(stats.poisson.pmf(count, np.exp(grid) * (chains.infectious @ stages)))
+        stages = chains.ageing @ stages + chains.spreading * count
+    apart = grid[None] - grid[:, None]
+    jump = stats.norm.pdf(abs(apart)[..., None], [[[0.6, -0.6]]], 0.6 * JUMP_SCATTER).mean(axis=2)
+    kernel = ((1 - jump_chance) * stats.norm.pdf(apart, 0, walk) + jump_chance * jump) * apart[0, 1]
+    forward, backward, terms = [np.ones(600)], [np.ones(600)], []
+    for fit, last in zip(fits[first:], fits[: first - 1 : -1], strict=True):
+        joint, later = forward[-1] @ kernel * fit, kernel @ (last * backward[-1])
+        terms.append(np.log(joint.sum()))
+        forward.append(joint / joint.sum())
+        backward.append(later / later.max())
+    weights = (np.array(forward[1:]) * np.array(backward[-2::-1]))[10:]
+    mean = weights @ grid / weights.sum(axis=1)
+    spread = np.sqrt(weights @ grid**2 / weights.sum(axis=1) - mean**2)
+
+    assert abs((means.mean(axis=1)[first + 10 :] - mean) / spread).max() < 0.25
+    ours = np.sqrt(variances.mean(axis=1) + means.var(axis=1))[first + 10 :]
+    assert abs(ours / spread - 1).mean() < 0.03
+    total = passes.log_likelihoods(chains, days, np.zeros(1, int), draws[0, :1])[
+        0, first + 10 - DAYS :
+    ]
+    assert total.sum() == pytest.approx(sum(terms[10:]), abs=nats)
+
+
+@given(st.sampled_from([0, 1, 7, 300, 4e6]), st.floats(-2, 9), st.floats(-1, 1))
+def test_a_reports_density_is_the_negative_binomials(count, digits, error):
+    size, mean = 10**digits, (count + 1) * np.exp(error / (count + 1) ** 0.5)
+    found = Report.of(count, size).update(np.log(mean), mean, 1e-12)[2]
+    assert found == pytest.approx(stats.nbinom.pmf(count, size, size / (size + mean)), rel=1e-3)
 
 
 def test_every_number_is_finite_and_ordered(result):
@@ -112,7 +182,7 @@ def test_every_number_is_finite_and_ordered(result):
     assert ((table["lower"] < table["mean"]) & (table["mean"] < table["upper"])).all()
     assert set(table["location"]) == set(CASES) - {"two points"}
     assert len(rows(result, "late start")) == 22
-    assert result.fit.fits["converged"].dropna().all()
+    assert set(table["status"]) == {"ok", "too few cases"}
 
 
 @pytest.mark.parametrize("case", ["fading", "zeros", "near zero"])
@@ -132,9 +202,8 @@ def test_growth_and_infections_follow_from_the_counts(result):
 
 
 def test_r_as_known_then_ignores_later_counts(result):
-    later = replace(
-        result.fit.data, values=np.where(TIME[None] < 70, PANEL.values, 2 * PANEL.values)
-    )
+    step = PANEL.select("step")
+    later = replace(step, values=np.where(TIME[None] < 70, step.values, 2 * step.values))
     before, after = (fit.tracking.states for fit in (result.fit, result.fit.apply(later)))
     np.testing.assert_allclose(
         after["real_time_r"].mean[0, :70], before["real_time_r"].mean[0, :70]
@@ -166,7 +235,7 @@ def test_a_saved_fit_forecasts_the_same(result, tmp_path):
 
 
 def test_the_command_reads_imported_cases_from_a_column(tmp_path, capsys):
-    table = PANEL.to_frame().rename(columns={"value": "local"})
+    table = PANEL.select(["step", "imports"]).to_frame().rename(columns={"value": "local"})
     table["abroad"] = IMPORTS[0] * (table["location"] == "imports")
     table.to_csv(tmp_path / "cases.csv", index=False)
     options = ["--value=local", "--imported=abroad", "--incident", "--generation-time=4.7,2.9"]
@@ -178,27 +247,31 @@ def test_the_command_reads_imported_cases_from_a_column(tmp_path, capsys):
 
 
 def test_weekly_counts_give_the_weeks_r():
-    weekly = PANEL.values[:2].reshape(2, -1, 7).sum(axis=2).repeat(5, axis=0)
-    panel = jaxkf.Panel(tuple("abcdefghij"), DATES[6::7], weekly, period_days=7)
-    found = rows(rt(panel, GENERATION), "j")
-    assert abs(found["mean"] - SINE.reshape(-1, 7).mean(axis=1))[2:].mean() < 0.04
+    weekly = np.array([epidemic(SINE, 100, seed=seed) for seed in range(4)]).reshape(4, -1, 7)
+    panel = jaxkf.Panel(tuple("abcd"), DATES[6::7], weekly.sum(axis=2), period_days=7)
+    found = rt(panel, GENERATION).to_frame().groupby("location").tail(14)
+    truth = np.tile(SINE.reshape(-1, 7).mean(axis=1)[2:], 4)
+    assert abs(found["mean"] - truth).mean() < 0.04
+    assert ((found["lower"] < truth) & (truth < found["upper"])).mean() > 0.85
+    # About 700 cases a week fix its mean R to within 4%, however the days vary.
+    assert (found["upper"] / found["lower"]).median() < np.exp(4 * 0.04)
 
 
 def test_late_reports_are_not_read_as_a_decline(result, monkeypatch):
-    values = np.tile(STEADY, (10, 1))
+    values = np.tile(STEADY, (2, 1))
     values[:, -4:] = np.round(values[:, -4:] * np.array([[0.9, 0.7, 0.5, 0.3]]))
-    panel = jaxkf.Panel(tuple("abcdefghij"), DATES, values)
+    panel = jaxkf.Panel(("sure", "unsure"), DATES, values)
     panel = replace(panel, vintages={DATES[-2]: panel.until(DATES[-2]), DATES[-1]: panel})
 
     class Done:
-        dates, reported, median = DATES[-4:], values[:, -4:], np.tile(STEADY[-4:], (10, 1))
-        sd = np.arange(10)[:, None] * np.array([[1, 2, 3, 4]])
+        dates, reported, median = DATES[-4:], values[:, -4:], np.tile(STEADY[-4:], (2, 1))
+        sd = np.outer([0, 9], [1, 2, 3, 4])
 
     monkeypatch.setattr(late_reports, "complete", lambda panel: Done)
     completed, raw = (rt(panel, GENERATION, nowcast=each) for each in (True, False))
     assert (raw.latest["upper"] < 0.9).all()
     assert completed.latest["mean"][0] == pytest.approx(1, abs=0.05)
-    assert completed.latest["lower"][9] < completed.latest["lower"][0] - 0.02
+    assert completed.latest["lower"][1] < completed.latest["lower"][0] - 0.02
     # A saved fit has no vintages.
     again = completed.fit.apply(replace(panel, vintages={}))
     pd.testing.assert_frame_equal(again.states, completed.fit.states)

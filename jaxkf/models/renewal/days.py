@@ -7,7 +7,6 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy.signal import lfilter
 
-from jaxkf._runtime.devices import padded_length
 from jaxkf.data.cleaning import KINDS
 from jaxkf.data.panel import Panel
 from jaxkf.errors import InputError
@@ -29,6 +28,8 @@ class Days(NamedTuple):
         count: The report that ends on this day; NaN if there is none for the model to explain.
         error: The standard deviation of its logarithm, if it is a nowcast.
         span: How many days the report covers up to this one.
+        covered: The share of tomorrow's infectiousness, today's cases apart, that lies in `span`.
+        elapsed: How many days of the panel's period came before this one.
         weight: The weekday's factor.
         usual: Roughly the daily count, from earlier days alone.
         lapsed: Whether no known case could have caused this day's, so that the model starts anew.
@@ -40,6 +41,8 @@ class Days(NamedTuple):
     count: Float[Any, "*location day"]
     error: Float[Any, "*location day"]
     span: Float[Any, "*location day"]
+    covered: Float[Any, "*location day"]
+    elapsed: Float[Any, "*location day"]
     weight: Float[Any, "*location day"]
     usual: Float[Any, "*location day"]
     lapsed: Bool[Any, "*location day"]
@@ -49,10 +52,10 @@ class Days(NamedTuple):
 
     @classmethod
     def of(cls, panel: Panel, errors: Grid, generation: ByDay, delay: ByDay) -> "Days":
-        """The panel's days, then some without data, so that a longer panel seldom recompiles."""
+        """The panel's days, and the one after them."""
         period = panel.period_days
         values = np.where(panel.values < 0, np.nan, panel.values)
-        length = padded_length(period * values.shape[1] + 1)
+        length = period * values.shape[1] + 1
 
         def daily(grid: np.ndarray, fill: Any = 0) -> np.ndarray:
             grid = grid.repeat(period, axis=1)
@@ -74,10 +77,13 @@ class Days(NamedTuple):
         remaining = lfilter(np.r_[0, apart[::-1].cumsum()[::-1][1:]], 1, cases, axis=1)
         lapsed = np.take_along_axis(remaining, first, axis=1) < _LAPSED
         since = day - np.maximum.accumulate(np.where(lapsed, day, 0), axis=1)
+        older = np.r_[0, generation[2:].cumsum()]
         return cls(
             np.where(lapsed, np.nan, counts),
             daily(errors),
             span,
+            np.interp(span - 1, np.arange(len(older)), older / max(older[-1], 1e-12)),
+            day % period * np.ones_like(span),
             weekday_weights(values, length) if period == 1 else np.ones_like(rates),
             _recent_mean(rates, max(period, 5)),
             lapsed,

@@ -1,88 +1,174 @@
 """R as known on each day: a filter that switches between a calm day, a jump and an outlier."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkf.filters.core.kernels import normalise
-from jaxkf.filters.core.timeline import scan_steps
-from jaxkf.filters.core.transforms import predict_state
-from jaxkf.filters.core.types import Gaussian, NonlinearModel
+from jaxkf.filters._lanes.algebra import dot, matvec, stored, total, transposed
+from jaxkf.filters.core.timeline import pick
 from jaxkf.models.renewal.days import Days
-from jaxkf.models.renewal.dynamics import JUMP, Lags, Parameters, system
+from jaxkf.models.renewal.dynamics import (
+    OUTLIER,
+    REGIMES,
+    Belief,
+    Course,
+    Lags,
+    Lanes,
+    Matrix,
+    Vector,
+    advance,
+    spread,
+)
+from jaxkf.models.renewal.parameters import JUMP_SCATTER, daily_size
 from jaxkf.models.renewal.reports import Report
 
-# Of a calm day, a jump and an outlier: the variance that each adds to log R, and which is read.
-_ADDED, _READ = np.array([0, JUMP**2, 0]), np.array([True, True, False])
-_NUDGE = 1e-6
+ByRegime = Float[Array, "regime lane"]
+
+_READ = np.array(REGIMES)[:, None] != OUTLIER
+_LEAST_DENSITY, _LEAST_VARIANCE = 1e-200, 1e-14
 
 
-class Known(NamedTuple):
-    """One location's filtered days."""
+class Noise(NamedTuple):
+    """The parameters of the reports, and by how many deviations a nowcast is taken to be low."""
 
-    states: Gaussian
-    signals: Float[Array, " day"]  # the log of each report's mean, given those before it
-    signal_variance: Float[Array, " day"]
-    regimes: Float[Array, "day 3"]  # the chances of a calm day, a jump and an outlier
-    log_likelihoods: Float[Array, " day"]
-
-
-def filter_days(lags: Lags, parameters: Parameters, days: Days) -> Known:
-    """Each day is tried in each regime, and the three beliefs are merged, as in GPB1."""
-    model, first = system(lags, parameters, days, jnp.zeros_like(days.span)), np.eye(lags.size)[0]
-    jump, outlier = parameters.jump_chance, parameters.outlier_chance
-    chances = jnp.log(jnp.array([(1 - jump) * (1 - outlier), jump * (1 - outlier), outlier]))
-
-    def step(model: NonlinearModel, belief: Gaussian, now: tuple) -> tuple[Gaussian, tuple]:
-        (report, lapsed), (prior, _) = now, predict_state(model, belief)
-        signal, row = jax.value_and_grad(lambda x: model.observe(x).mean[0])(prior.mean)
-        # A jump widens log R alone, so the regimes share all the work on matrices.
-        added = jnp.where(lapsed, 0, _ADDED)
-        calm = (prior.covariance * row[None]).sum(axis=1)
-        cross = calm[None] + (added * row[0])[:, None] * first[None]
-        variance = jnp.where(report.seen, (cross * row[None]).sum(axis=1), 1)
-        pull, stiffness, terms = report.update(signal, variance)
-        terms = jnp.where(report.seen, jnp.where(_READ, terms, report.as_outlier(signal)), 0)
-        log_weights, term = normalise(chances + terms)
-        weights = jnp.exp(log_weights)
-        read = jnp.where(report.seen & _READ, weights, 0)
-        move = ((read * pull)[:, None] * cross).sum(axis=0)
-        covariance = prior.covariance + weights[1] * added[1] * np.diag(first)
-        covariance -= jnp.outer(move, move)
-        for regime in range(2):
-            change = (read * (pull**2 - stiffness))[regime]
-            covariance += change * jnp.outer(cross[regime], cross[regime])
-        belief = Gaussian(prior.mean + move, covariance)
-        return belief, (belief, signal, variance[0], weights, term)
-
-    series = Report.of(parameters, days), days.lapsed
-    return Known(*scan_steps(step, model, model.initial, series)[1])
+    dispersion: Any
+    clustering: Any
+    feedback: Any
+    nowcast: Any
 
 
-class Likelihood(eqx.Module):
-    """The objective. The days just after a first case say more of its past than of R's ways.
+class Change(NamedTuple):
+    """A change to a predicted belief. Every regime's lies in the same two directions.
 
-    Attributes:
-        by_differences: Whether its gradient is by finite differences. That runs about a third
-            slower than automatic differentiation, but compiles in a fraction of the time.
+    These are the state's covariance with the signal, c, and log R's own axis, r. The mean moves by
+    `c` and `r` times them, and the covariance by `cc`, `cr` and `rr` times their outer products.
     """
 
-    lags: Lags
-    by_differences: bool = eqx.field(static=True)
+    c: Any
+    r: Any
+    cc: Any
+    cr: Any
+    rr: Any
 
-    def __call__(self, parameters: Parameters, days: Days) -> Float[Array, ""]:
-        def total(values: Float[Array, " parameter"]) -> Float[Array, ""]:
-            terms = filter_days(self.lags, Parameters(*values), days).log_likelihoods
-            return jnp.where(days.settled, terms, 0).sum()
 
-        values = jnp.array(parameters)
-        if not self.by_differences:
-            return total(values)
-        held = jax.lax.stop_gradient(values)
-        totals = jax.vmap(total)(held[None] * (1 - _NUDGE * np.eye(held.size + 1, held.size, -1)))
-        # The second term is 0, and carries the gradient.
-        return totals[0] + (totals[0] - totals[1:]) / (_NUDGE * held) @ (values - held)
+class Regimes(NamedTuple):
+    """What the day's report says under each regime."""
+
+    chances: ByRegime
+    pull: ByRegime  # the log-density's slope in the signal
+    stiffness: ByRegime  # and its curvature
+    jumps: ByRegime  # the mean step in log R
+    lean: ByRegime  # what its scatter adds to log R's covariance with the signal
+
+    @property
+    def changes(self) -> Change:
+        """Under each regime."""
+        _, pull, stiffness, jumps, lean = self
+        added = (JUMP_SCATTER * jumps) ** 2
+        return Change(
+            pull, jumps + pull * lean, -stiffness, -stiffness * lean, added - stiffness * lean**2
+        )
+
+    @property
+    def merged(self) -> Change:
+        """With the moments of their mixture, as in GPB1."""
+        each = self.changes
+        c, r = (stored(dot(self.chances, part)) for part in each[:2])
+        off_c, off_r = each.c - c[None], each.r - r[None]
+        seconds = each.cc + off_c**2, each.cr + off_c * off_r, each.rr + off_r**2
+        return Change(c, r, *(stored(dot(self.chances, part)) for part in seconds))
+
+
+class Step(NamedTuple):
+    """One filtered day."""
+
+    belief: Belief
+    derivative: Matrix  # of tomorrow's state
+    row: Vector  # the signal's derivative by the state
+    cross: Vector  # and their covariance
+    regimes: Regimes
+    density: Lanes
+    residual: Lanes
+
+
+class Guide(NamedTuple):
+    """A smoothed path about which to linearise, and its regimes. They are ignored unless `used`."""
+
+    used: Any
+    states: Float[Array, "*day state lane"]
+    regimes: Float[Array, "*day regime lane"]
+
+
+def filter_days(
+    lags: Lags, course: Course, noise: Noise, days: Days, guide: Guide | None = None
+) -> tuple[Belief, Step]:
+    """The belief about one location's last day, and a step for each day before it."""
+    course = course.widened(lags.size)
+
+    def step(belief: Belief, now: tuple) -> tuple[Belief, Step]:
+        day, tomorrow, guided = now
+
+        def anchor(mean: Vector) -> Vector:
+            return mean if guide is None else jnp.where(guide.used, guided[0], mean)
+
+        chances = (
+            course.chances if guide is None else jnp.where(guide.used, guided[1], course.chances)
+        )
+        day = day._replace(count=stored(day.count * jnp.exp(noise.nowcast * day.error)))
+        expected = lags.flows(stored(jnp.exp(anchor(belief.mean))), day).expected
+        row, signal = expected.slope / expected.value[None], jnp.log(expected.value)
+        if guide is not None:
+            signal = stored(signal + dot(row, belief.mean - anchor(belief.mean)))
+        cross = matvec(belief.covariance, row)
+        variance, size = stored(dot(cross, row)), day.span * daily_size(noise, day.usual)
+        jumps = jnp.where(day.lapsed, 0, course.jumps)
+        regimes, density = _weigh(day.count, size, signal, variance, chances, jumps, row[:1])
+        filtered = _changed(belief, regimes.merged, cross)
+
+        # An outlier infects nobody.
+        feedback = noise.feedback * (1 - regimes.chances[OUTLIER])
+        mean, derivative = advance(lags, course, anchor(filtered.mean), feedback, day, tomorrow)
+        if guide is not None:
+            mean += matvec(derivative, filtered.mean - anchor(filtered.mean))
+        following = Belief(mean, spread(lags, course, filtered.covariance, derivative, tomorrow))
+        scatter = expected.value + expected.value**2 * (1 / size + variance)
+        residual = (day.count - expected.value) / jnp.sqrt(scatter)
+        return following, Step(filtered, derivative, row, cross, regimes, density, residual)
+
+    initial = Belief(jnp.zeros_like(course.initial[0]), course.initial)
+    series = pick(days, slice(-1)), pick(days, slice(1, None)), guide and guide[1:]
+    return jax.lax.scan(step, initial, series)
+
+
+def _weigh(
+    count: Lanes,
+    size: Lanes,
+    signal: Lanes,
+    variance: Lanes,
+    chances: Array,
+    jumps: Array,
+    by_r: Array,
+) -> tuple[Regimes, Lanes]:
+    """The regimes, and the count's density. `by_r` is the signal's derivative by log R."""
+    seen, lean = ~jnp.isnan(count)[None], (JUMP_SCATTER * jumps) ** 2 * by_r
+    report = Report.of(jnp.where(seen, count[None], 0), size[None])
+    variances = jnp.maximum(variance[None] + lean * by_r, _LEAST_VARIANCE)
+    signals = signal[None] + jumps * by_r
+    mean = stored(jnp.exp(signals))
+    pull, stiffness, densities = report.update(signals, mean, variances)
+    densities = jnp.where(_READ, densities, report.as_outlier(mean[OUTLIER, None])) + _LEAST_DENSITY
+    joint = stored(chances * jnp.where(seen, densities, 1))
+    pull, stiffness = (jnp.where(seen & _READ, part, 0) for part in (pull, stiffness))
+    density = total(joint, 0)
+    return Regimes(joint / density[None], pull, stiffness, jumps, lean), density
+
+
+def _changed(belief: Belief, change: Change, cross: Vector) -> Belief:
+    (c, r, cc, cr, rr), first = pick(change, None), np.eye(len(cross))[0][:, None]
+    covariance = (belief.covariance + transposed(belief.covariance)) / 2
+    covariance += cross[:, None] * (cc * cross + cr * first)[None]
+    covariance += first[:, None] * (cr * cross + rr * first)[None]
+    return Belief(stored(belief.mean + c * cross + r * first), stored(covariance))

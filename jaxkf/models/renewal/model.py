@@ -4,31 +4,24 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxkf._runtime.devices import map_series
 from jaxkf.data.panel import Panel
 from jaxkf.filters.core.timeline import pick
-from jaxkf.learning.optimise import maximise_batch
-from jaxkf.learning.parameters import Prior
 from jaxkf.models.base import Estimates, Model, Prediction, StandardErrors, Tracking
 from jaxkf.models.blocks import generator
-from jaxkf.models.renewal import bands, lags, late_reports
+from jaxkf.models.renewal import bands, lags, late_reports, passes, posterior
 from jaxkf.models.renewal.days import IMPORTED, Days
-from jaxkf.models.renewal.dynamics import PRIORS, Lags, Parameters, from_scores, with_scores
-from jaxkf.models.renewal.filtering import Likelihood
+from jaxkf.models.renewal.dynamics import Lags
+from jaxkf.models.renewal.parameters import COURSES, FORMS, Parameters
 from jaxkf.models.renewal.paths import draw_counts, draw_states
-from jaxkf.models.renewal.posterior import AsKnown, Filter, Smoother, covariance, plausible
 from jaxkf.models.renewal.weekdays import weekday_weights
 from jaxkf.progress import progress
 
 _FEWEST_CASES = 50
-_TOLERANCE = 0.1  # Of the log-likelihood, which the parameters' own uncertainty moves by about 4.
-# Searches start at these standard scores. A short series can be read as a rough R or as a steady
-# one that jumps, so both are tried. A long one starts nearer to what real reports are like.
-_SHORT_STARTS = Parameters(0, 0, 0, 0, 0, 0, 0, 0), Parameters(-1.4, 0, 1, 0, 0, 0, 0, 0)
-_LONG_STARTS, _LONG_DAYS = (Parameters(-0.7, 0.2, -0.8, -0.5, 0.9, -0.7, 2, 0.5),), 366
+_DAYS_AT_ONCE = 15_000
 _ARRIVAL_DAYS = 182  # How far back first cases are counted, for the rate of new ones.
 _MOST_GROWTH = 1000  # A forecast's daily infections stop at this multiple of the highest count.
 
@@ -38,8 +31,9 @@ class Renewal(Model):
     """Infections follow the renewal equation, and reports are negative binomial about them.
 
     A day's infections are R times earlier days' infections, weighted by the generation time.
-    log R wanders, bends and sometimes jumps; how much, and how noisy the reports are, is learned
-    for each location. A signal called "imported" gives cases that were infected elsewhere.
+    log R may walk at random, move in waves, jump, or do all three. Results average over those
+    courses, the kind of noise and their parameters, as each location's data weigh them. A signal
+    called "imported" gives cases that were infected elsewhere.
 
     Attributes:
         generation_time: Days from an infection to those that it causes; required. The mean and
@@ -81,53 +75,53 @@ class Renewal(Model):
     def learn(self, panel: Panel, previous: Estimates | None = None) -> Estimates:
         late = late_reports.estimate(panel) if self.nowcast else {}
         days = self._days(panel, late)
-        long = panel.period_days * len(panel.dates) > _LONG_DAYS
-        starts = with_scores(np.moveaxis(_starts(panel, previous, long), 2, 0))
-        best = maximise_batch(
-            Likelihood(self._lags, by_differences=not long),
-            starts,
-            days,
-            max_steps=80,
-            tolerance=_TOLERANCE,
-        )
-        scores = np.stack([prior.raw for prior in best.model], axis=1)
-        few = np.nansum(days.count, axis=1) < _FEWEST_CASES
+        found = posterior.fit(self._lags(panel), days)
+        courses = np.array([form.course for form in FORMS])[found.forms]
         local = {
-            **from_scores(scores.T)._asdict(),
-            "_covariance": covariance(self._lags, scores, days),
+            **Parameters(*found.draws.mean(axis=1).T)._asdict(),
+            **{f"chance_of_{name}": (courses == name).mean(axis=1) for name in COURSES},
+            "_draws": found.draws,
             **late,
         }
-        return Estimates(panel.locations, tuple(np.where(few, bands.FEW, best.status)), local)
+        few = np.nansum(days.count, axis=1) < _FEWEST_CASES
+        status = np.where(few, bands.FEW, found.status)
+        return Estimates(panel.locations, tuple(status.tolist()), local)
 
     def track(self, panel: Panel, estimates: Estimates) -> Tracking:
-        with progress("Estimating R", 3) as advance:
-            days, sets, known = self._filter(panel, estimates)
-            advance(1)
-            hindsight = map_series(Smoother(self._lags), sets, days, known.guess)
-            advance(2)
-        notes = [
-            (name, "The search for R's likeliest course did not settle, so it may be off.")
-            for name in np.array(panel.locations, object)[~hindsight.converged]
-        ]
-        notes += [
+        days, draws = self._current_days(panel, estimates), estimates.local["_draws"]
+        chains, period, parts = self._lags(panel), panel.period_days, []
+        with progress("Estimating R", len(draws)) as advance:
+            for rows in passes.in_groups(days, _DAYS_AT_ONCE):
+                found = passes.hindsight(chains, pick(days, rows), draws[rows])
+                parts.append(
+                    (
+                        np.log(found.densities).sum(axis=1).mean(axis=1),
+                        bands.states(period, pick(days, rows), found, self._generation),
+                        found.residuals[:, period - 1 :: period].mean(axis=2),
+                    )
+                )
+                advance(len(rows))
+        likelihood, states, residuals = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+        lost = ~np.isfinite(states["reproduction_number"].mean).all(axis=1)
+        notes = tuple(
+            (name, "R could not be computed. Look for a count that is far out of scale.")
+            for name in np.array(panel.locations, object)[lost]
+        )
+        notes += tuple(
             ("", f"The signal {name} is not used. This model takes only one called {IMPORTED}.")
             for name in panel.signals
             if name != IMPORTED
-        ]
-        states = bands.states(panel, days, known, hindsight, self._generation)
-        ends = slice(panel.period_days - 1, panel.period_days * len(panel.dates), panel.period_days)
-        return Tracking(
-            np.asarray(known.log_likelihoods)[:, 0].sum(axis=1),
-            states,
-            residuals=np.asarray(known.residuals)[:, ends],
-            notes=tuple(notes),
-            details={"converged": np.asarray(hindsight.converged)},
         )
+        # JAX sorts a dictionary's keys.
+        states = {name: states[name] for name in parts[0][1]}
+        return Tracking(likelihood, states, residuals=residuals, notes=notes)
 
     def predict(
         self, panel: Panel, estimates: Estimates, horizon: int, samples: int, key: PRNGKeyArray
     ) -> Prediction:
-        days, sets, known = self._filter(panel, estimates)
+        days, draws = self._current_days(panel, estimates), estimates.local["_draws"]
+        chains = self._lags(panel)
+        beliefs = passes.last_beliefs(chains, days, draws)
         period, past = panel.period_days, panel.period_days * len(panel.dates)
         # The paths start on the day after the data, from the belief about that day.
         weights = np.ones((len(panel.locations), horizon * period))
@@ -138,23 +132,21 @@ class Renewal(Model):
         arrivals = outside / _ARRIVAL_DAYS + days.imported[:, max(past - 14, 0) : past].mean(axis=1)
         most = _MOST_GROWTH * np.nanmax(panel.values, axis=1, initial=1) / period
         paths = np.full((len(panel.locations), samples, horizon), np.nan, np.float32)
-        chosen, random = np.arange(samples) % known.next.mean.shape[1], generator(key)
-        for row in np.flatnonzero(np.isfinite(known.next.covariance).all(axis=(1, 2, 3))):
-            state = draw_states(pick(known.next, row), chosen, random)
-            parameters = pick(sets, (row, 1 + chosen))
+        chosen, random = np.arange(samples) * draws.shape[1] // samples, generator(key)
+        for row in np.flatnonzero(np.isfinite(beliefs.covariance).all(axis=(1, 2, 3))):
+            state = draw_states(pick(beliefs, row), chosen, random)
+            parameters = Parameters(*draws[row, chosen].T)
             counts = draw_counts(
-                self._lags, parameters, state, weights[row], arrivals[row], most[row], random
+                chains, parameters, state, weights[row], arrivals[row], most[row], random
             )
             paths[row] = counts.reshape(samples, horizon, period).sum(axis=2)
         return Prediction(paths)
 
     def uncertainty(self, panel: Panel, estimates: Estimates) -> Mapping[str, StandardErrors]:
-        scores = _scores(estimates).T
-        deviations = np.sqrt(estimates.local["_covariance"].diagonal(axis1=1, axis2=2)).T
-        above, below = (np.array(from_scores(scores + step * deviations)) for step in (1e-3, -1e-3))
+        deviations = estimates.local["_draws"].std(axis=1).T
         return {
             name: StandardErrors(errors, np.full(len(errors), ""))
-            for name, errors in zip(Parameters._fields, (above - below) / 2e-3, strict=True)
+            for name, errors in zip(Parameters._fields, deviations, strict=True)
         }
 
     @property
@@ -171,36 +163,14 @@ class Renewal(Model):
     def _mean_lags(self) -> tuple[float, float]:
         return lags.mean_lag(self._generation), lags.mean_lag(self._delay)
 
-    @property
-    def _lags(self) -> Lags:
-        return Lags.of(lags.chain(tuple(self._generation)), lags.chain(tuple(self._delay)))
+    def _lags(self, panel: Panel) -> Lags:
+        chains = lags.chain(tuple(self._generation)), lags.chain(tuple(self._delay))
+        return Lags.of(*chains, weekly=panel.period_days > 1)
 
     def _days(self, panel: Panel, late: Mapping[str, np.ndarray]) -> Days:
         completed, errors = late_reports.added(panel, late)
         return Days.of(completed, errors, self._generation, self._delay)
 
-    def _filter(self, panel: Panel, estimates: Estimates) -> tuple[Days, Parameters, AsKnown]:
+    def _current_days(self, panel: Panel, estimates: Estimates) -> Days:
         late = late_reports.current(panel, estimates.local) if self.nowcast else {}
-        days = self._days(panel, late)
-        sets = plausible(_scores(estimates), estimates.local["_covariance"])
-        following = np.full(len(panel.locations), panel.period_days * len(panel.dates))
-        return days, sets, map_series(Filter(self._lags), sets, days, following)
-
-
-def _starts(panel: Panel, previous: Estimates | None, long: bool) -> np.ndarray:
-    """Standard scores, [location, start, parameter], of which the first is any earlier fit's."""
-    starts = np.array([_LONG_STARTS if long else _SHORT_STARTS] * len(panel.locations), float)
-    if previous is not None:
-        earlier = dict(zip(previous.locations, _scores(previous), strict=True))
-        for row, name in enumerate(panel.locations):
-            starts[row, 0] = earlier.get(name, starts[row, 0])
-    return starts
-
-
-def _scores(estimates: Estimates) -> np.ndarray:
-    """The standard scores of each location's parameters under their priors."""
-    priors = (
-        Prior(prior.median, prior.spread, prior.scale, start=estimates.local[name])
-        for name, prior in PRIORS._asdict().items()
-    )
-    return np.stack([prior.raw for prior in priors], axis=1)
+        return self._days(panel, late)

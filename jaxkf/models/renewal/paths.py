@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxkf.filters.core.types import Gaussian
 from jaxkf.models.renewal.days import NONE
-from jaxkf.models.renewal.dynamics import JUMP, SLOPE_KEPT, Lags, Parameters, daily_size
+from jaxkf.models.renewal.dynamics import COURSE, Belief, Lags
+from jaxkf.models.renewal.parameters import JUMP_SCATTER, Parameters, daily_size, wave
 
 _MOST_R = 20.0
 # Nothing else stands for immunity or behaviour, and weeks of compounding make the upper quantiles
@@ -13,7 +13,7 @@ _MOST_R = 20.0
 _LEAST_REVERSION = 0.12
 
 
-def draw_states(beliefs: Gaussian, chosen: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def draw_states(beliefs: Belief, chosen: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """A state from each of the `chosen` beliefs, with the draws on the last axis."""
     values, vectors = np.linalg.eigh(beliefs.covariance)
     roots = (vectors * np.sqrt(np.maximum(values, 0))[:, None])[chosen]
@@ -41,7 +41,9 @@ def draw_counts(
         most: A ceiling on a day's infections, since nothing else stops growth.
         random: The source of randomness.
     """
-    (log_r, slope), kept = state[:2], 1 - np.maximum(parameters.reversion, _LEAST_REVERSION)
+    log_r, slope, earlier = state[:COURSE]
+    first, second, _, bend = wave(parameters)
+    kept = 1 - np.maximum(parameters.reversion, _LEAST_REVERSION)
     stages, counts = np.exp(state.T), []
     for weight in weights:
         infections = np.minimum(np.exp(log_r) * (stages @ lags.infectious), most)
@@ -53,8 +55,11 @@ def draw_counts(
         spreading += random.poisson(arrivals, log_r.shape)
         stages = stages @ lags.ageing.T
         stages += np.outer(spreading, lags.spreading) + np.outer(infections, lags.pending)
-        jumped = random.random(log_r.shape) < parameters.jump_chance
-        step = random.normal(slope, np.sqrt(parameters.walk + JUMP**2 * jumped))
+        jump = parameters.jump_size * random.normal(
+            random.choice([-1, 1], len(log_r)), JUMP_SCATTER
+        )
+        step = random.normal(slope, parameters.walk)
+        step += np.where(random.random(len(log_r)) < parameters.jump_chance, jump, 0)
         log_r = np.minimum(kept * log_r + step, np.log(_MOST_R))
-        slope = random.normal(SLOPE_KEPT * slope, np.sqrt(parameters.bend))
+        slope, earlier = random.normal(first * slope + second * earlier, np.sqrt(bend)), slope
     return np.stack(counts, axis=1)

@@ -1,115 +1,161 @@
-"""R without knowing the parameters: a mixture over a few plausible sets of them."""
+"""Draws of each location's parameters, over all the forms of the model.
 
-from typing import Any, NamedTuple
+Each form is climbed to its peak, and weighed by Laplace's approximation there. Gradients are finite
+differences between lanes, and the curvature is the sum of each day's gradient squared. So the whole
+search needs one small compiled program, where `learning.maximise_batch` would compile for ten times
+as long.
+"""
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
-from jaxtyping import Array, Float, Int
-from scipy.linalg import hadamard
+from jaxtyping import Bool, Float, Int, Shaped
+from scipy.special import ndtri, softmax
+from scipy.stats import qmc
 
-from jaxkf._runtime.devices import map_series
-from jaxkf.filters.core.timeline import pick
-from jaxkf.filters.core.types import Gaussian
+from jaxkf._runtime.devices import take
 from jaxkf.models.renewal.days import Days
-from jaxkf.models.renewal.dynamics import Lags, Parameters, daily_size, from_scores
-from jaxkf.models.renewal.filtering import filter_days
-from jaxkf.models.renewal.smoothing import Guess, Hindsight, smooth_days
+from jaxkf.models.renewal.dynamics import Lags
+from jaxkf.models.renewal.parameters import FORMS, Form, Parameters
+from jaxkf.models.renewal.passes import Draws, in_groups, log_likelihoods
 
-# Eight points with the mean and covariance of seven standard normals. The last parameter matters
-# least to R, and moves only as far as it is tied to the others.
-_DESIGN = np.c_[hadamard(8)[:, 1:], np.zeros(8)]
-# The first set is the likeliest. Each of the rest also takes a nowcast to be too high or too low.
-_NOWCAST_ERRORS = np.r_[0, _DESIGN[:, 3]]
-_SETTLING_ROUNDS = 6
+DRAWS = 64
 _NUDGE = 1e-4
-
-# Parameters whose arrays have an entry for each set, after any axis of locations.
-Sets = Parameters
-
-
-def plausible(
-    scores: Float[np.ndarray, "location parameter"],
-    covariance: Float[np.ndarray, "location parameter parameter"],
-) -> Sets:
-    """The likeliest parameters, and then eight sets that stand for their uncertainty."""
-    offsets = np.r_[np.zeros_like(_DESIGN[:1]), _DESIGN] @ np.linalg.cholesky(covariance).mT
-    return _as_sets(scores[:, None] + offsets)
+_MOST_ROUNDS, _LONGEST_STEP = 40, 1.5
+_TOLERANCE = 0.1  # Of the log-density, which the parameters' own uncertainty moves by several.
+_HOPELESS = 6  # A form that stays this many nats behind would get no draw.
+_MOST_LOG_WEIGHT = 1.5  # So that no lucky draw crowds out the rest.
+_DAYS_AT_ONCE = 100_000
 
 
-def covariance(lags: Lags, scores: Float[np.ndarray, "location parameter"], days: Days) -> Any:
-    """Of the scores: the inverse of the prior's precision plus each day's gradient squared.
+class Posterior(NamedTuple):
+    """For each location."""
 
-    Finite differences give those gradients from the compiled filter that is needed anyway.
-    """
-    count = scores.shape[1]
-    sets = _as_sets(scores[:, None] + _NUDGE * np.eye(len(_NOWCAST_ERRORS), count, -1)[None])
-    exact = days._replace(error=np.zeros_like(days.error))
-    terms = map_series(Filter(lags), sets, exact, np.zeros(len(scores), int)).log_likelihoods
-    slopes = (
-        np.nan_to_num((terms[:, 1:] - terms[:, :1]) / _NUDGE).clip(-1e4, 1e4)
-        * days.settled[:, None]
-    )
-    values, vectors = np.linalg.eigh(slopes @ slopes.mT)
-    return vectors / (1 + values.clip(0, 1e8))[:, None] @ vectors.mT
+    draws: Draws
+    forms: Int[np.ndarray, "location draw"]  # as places in `FORMS`
+    status: Shaped[np.ndarray, " location"]
 
 
-class AsKnown(NamedTuple):
-    """What the filter gives for one location."""
+@dataclass
+class _Search:
+    """One form's best points so far, in standard scores, and the steps to try next."""
 
-    log_likelihoods: Float[Array, "set day"]
-    mean: Float[Array, " day"]  # of log R
-    variance: Float[Array, " day"]
-    residuals: Float[Array, " day"]
-    next: Gaussian  # on the day after the data, for each set but the first
-    guess: Guess
+    form: Form
+    point: Float[np.ndarray, "location score"]
+    height: Float[np.ndarray, " location"]  # the log of the likelihood times the prior
+    slope: Float[np.ndarray, "location score"]
+    precision: Float[np.ndarray, "location score score"]
+    step: Float[np.ndarray, "location score"]
+    promise: Float[np.ndarray, " location"]  # the gain that seems to be left
+    running: Bool[np.ndarray, " location"]
 
-
-class Filter(eqx.Module):
-    """Filter one location with each set of parameters."""
-
-    lags: Lags
-
-    def __call__(self, sets: Sets, days: Days, following: Int[Array, ""]) -> AsKnown:
-        known = jax.vmap(
-            lambda parameters, error: filter_days(self.lags, parameters, _moved(days, error))
-        )(sets, _NOWCAST_ERRORS)
-        best, states = pick(known, 0), pick(known.states, slice(1, None))
-        expected, spread = jnp.exp(best.signals), best.signal_variance
-        size = days.span * daily_size(pick(sets, 0), days.usual)
-        return AsKnown(
-            known.log_likelihoods,
-            *_mixed(states.mean[..., 0], states.variance[..., 0]),
-            (days.count - expected) / jnp.sqrt(expected + expected**2 * (1 / size + spread)),
-            pick(states, (slice(None), following)),
-            Guess.of(best),
+    @classmethod
+    def start(cls, form: Form, count: int) -> "_Search":
+        point, slope, step = np.zeros((3, count, form.size))
+        precision, lowest = np.tile(np.eye(form.size), (count, 1, 1)), np.full(count, -np.inf)
+        return cls(
+            form, point, lowest, slope, precision, step, np.zeros(count), np.ones(count, bool)
         )
 
+    @property
+    def evidence(self) -> Float[np.ndarray, " location"]:
+        return np.log(self.form.chance) + self.height - np.linalg.slogdet(self.precision)[1] / 2
 
-class Smoother(eqx.Module):
-    """Smooth one location with each set of parameters, each starting where the last ended."""
+    def trials(self) -> tuple[Int[np.ndarray, " set"], Float[np.ndarray, "set parameter"]]:
+        """For each running location: the next point, and that nudged along each score."""
+        nudges = _NUDGE * np.eye(self.form.size + 1, self.form.size, -1)
+        scores = (self.point + self.step)[self.running, None] + nudges[None]
+        owners = np.flatnonzero(self.running).repeat(len(nudges))
+        return owners, self.form.values(scores.reshape(-1, self.form.size))
 
-    lags: Lags
+    def move(self, terms: Float[np.ndarray, "set day"]) -> None:
+        """Take in the trials' daily log-densities."""
+        rows, size = np.flatnonzero(self.running), self.form.size
+        terms = terms.reshape(len(rows), size + 1, terms.shape[1])
+        point, daily = (self.point + self.step)[rows], (terms[:, 1:] - terms[:, :1]) / _NUDGE
+        height = terms[:, 0].sum(axis=1) - (point**2).sum(axis=1) / 2
+        better = (height > self.height[rows]) & np.isfinite(daily).all(axis=(1, 2))
+        worse, rows = rows[~better], rows[better]
+        self.step[worse] /= 3
+        self.promise[worse] /= 3
 
-    def __call__(self, sets: Sets, days: Days, guess: Guess) -> Hindsight:
-        def smooth(guess: Guess, which: Array) -> tuple:
-            moved = _moved(days, jnp.asarray(_NOWCAST_ERRORS)[which])
-            return smooth_days(self.lags, pick(sets, which), moved, guess)
-
-        order = np.r_[np.zeros(_SETTLING_ROUNDS, int), 1 : len(_NOWCAST_ERRORS)]
-        rounds = pick(jax.lax.scan(smooth, guess, order)[1], slice(_SETTLING_ROUNDS, None))
-        mean, variance = _mixed(rounds.mean, rounds.variance)
-        return Hindsight(mean, variance, rounds.converged.all())
-
-
-def _as_sets(scores: Float[np.ndarray, "location set parameter"]) -> Sets:
-    return from_scores(np.moveaxis(scores, 2, 0))
+        point, height, daily = point[better], height[better], daily[better].clip(-1e4, 1e4)
+        slope, precision = daily.sum(axis=2) - point, daily @ daily.mT + np.eye(size)
+        curvature = _through_secant(precision, self.step[rows], self.slope[rows] - slope)
+        step = np.linalg.solve(curvature, slope[..., None])[..., 0]
+        gained = np.nan_to_num(height - self.height[rows], posinf=1)
+        self.promise[rows] = np.maximum((slope * step).sum(axis=1) / 2, gained / 4)
+        self.step[rows] = step / np.maximum(abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
+        self.point[rows], self.height[rows] = point, height
+        self.slope[rows], self.precision[rows] = slope, precision
+        self.running &= (self.promise > _TOLERANCE) & np.isfinite(self.height)
 
 
-def _moved(days: Days, deviations: Array) -> Days:
-    return days._replace(count=jnp.round(days.count * jnp.exp(deviations * days.error)))
+def fit(lags: Lags, days: Days) -> Posterior:
+    """Each location's result depends on its own days alone."""
+    groups = (take(days, rows) for rows in in_groups(days, _DAYS_AT_ONCE))
+    parts = (_drawn(lags, group, _climb(lags, group)) for group in groups)
+    return Posterior(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _mixed(means: Array, variances: Array) -> tuple[Array, Array]:
-    return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+def _climb(lags: Lags, days: Days) -> list[_Search]:
+    searches = [_Search.start(form, len(days.count)) for form in FORMS]
+    for done in range(_MOST_ROUNDS):
+        running = [search for search in searches if search.running.any()]
+        if not running:
+            break
+        owners, sets = zip(*(search.trials() for search in running), strict=True)
+        terms = log_likelihoods(lags, days, np.concatenate(owners), np.concatenate(sets))
+        ends = np.cumsum([len(each) for each in owners])
+        for search, own in zip(running, np.split(terms, ends[:-1]), strict=True):
+            search.move(own)
+        best = np.max([search.evidence for search in searches], axis=0)
+        for search in running if done else []:
+            search.running &= search.evidence > best - _HOPELESS - 5 * search.promise
+    return searches
+
+
+def _through_secant(precision: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
+    """A BFGS update by the last step, since squared gradients overstate the curvature far off."""
+    pushed = (precision @ step[..., None])[..., 0]
+    assumed = (step * pushed).sum(axis=1)[:, None, None] + 1e-12
+    found = (step * fall).sum(axis=1)[:, None, None]
+    # Powell's damping keeps the result positive.
+    share = 0.9 * assumed / np.maximum(assumed - found, 0.9 * assumed)
+    fall = share[:, 0] * fall + (1 - share[:, 0]) * pushed
+    found = share * found + (1 - share) * assumed
+    gained, lost = fall[..., None] * fall[:, None], pushed[..., None] * pushed[:, None]
+    return precision + np.where(assumed > 1e-8, gained / found - lost / assumed, 0)
+
+
+def _drawn(lags: Lags, days: Days, searches: Sequence[_Search]) -> Posterior:
+    """Draws from each form's Gaussian, resampled by how far the true density departs from that."""
+    evidence = np.stack([search.evidence for search in searches], axis=1)
+    forms, size = _resampled(evidence), len(Parameters._fields)
+    even = ndtri(qmc.Sobol(size, seed=0).random(DRAWS))
+    draws, log_weights = np.empty((*forms.shape, size)), np.empty(forms.shape)
+    unfinished = np.zeros(len(forms), bool)
+    for index, search in enumerate(searches):
+        own, normal = forms == index, even[:, : search.form.size]
+        roots = np.linalg.cholesky(np.linalg.inv(search.precision))
+        scores = search.point[:, None] + normal @ roots.mT
+        draws[own] = search.form.values(scores[own])
+        log_weights[own] = ((normal**2 - scores**2).sum(axis=2) / 2 - search.height[:, None])[own]
+        unfinished |= search.running & own.any(axis=1)
+    rows = np.arange(len(forms))
+    terms = log_likelihoods(lags, days, rows.repeat(DRAWS), draws.reshape(-1, size))
+    log_weights += terms.sum(axis=1).reshape(forms.shape)
+    kept = rows[:, None], _resampled(np.minimum(log_weights, _MOST_LOG_WEIGHT))
+    failed = ~np.isfinite(log_weights).any(axis=1)
+    status = np.select([failed, unfinished], ["not finite", "step limit"], "ok")
+    return Posterior(draws[kept], forms[kept], status)
+
+
+def _resampled(
+    log_weights: Float[np.ndarray, "location option"],
+) -> Int[np.ndarray, "location draw"]:
+    """Each option as often as its weight says, without chance."""
+    edges = softmax(np.fmax(log_weights, -1e300), axis=1).cumsum(axis=1)[:, None, :-1]
+    return ((np.arange(DRAWS)[None, :, None] + 0.5) / DRAWS > edges).sum(axis=2)

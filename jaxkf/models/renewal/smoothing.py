@@ -1,121 +1,139 @@
-"""R in hindsight: Laplace's approximation, with jumps and outliers placed by all the data.
+"""R in hindsight, averaged over where its jumps and the outliers may lie.
 
-The filter can only guess at either. Here each day's step of log R has an extra variance, and each
-report a weight. Both are reset a few times, by what the rest of the data say of that day.
+The filter can only guess at either. Going backward, each lane draws each day's regime, given all
+the data and its own later draws. It is then filtered and smoothed again with those regimes, and
+linearised about the path that it found.
 """
 
+import functools
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import logit
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Float
 
-from jaxkf.filters.core.timeline import scan_steps
-from jaxkf.filters.core.types import LinearModel
-from jaxkf.filters.counts.families import NegativeBinomial
-from jaxkf.filters.counts.laplace import Expansion, Path, expand, find_mode
-from jaxkf.filters.counts.readings import Readings
+from jaxkf.filters._lanes.algebra import dot, matvec, sandwich, stored, transposed
+from jaxkf.filters.core.timeline import pick
 from jaxkf.models.renewal.days import Days
-from jaxkf.models.renewal.dynamics import JUMP, Lags, Parameters, expected_report, system
-from jaxkf.models.renewal.filtering import Known
-from jaxkf.models.renewal.reports import Report
+from jaxkf.models.renewal.dynamics import REGIMES, Course, Lags, Lanes
+from jaxkf.models.renewal.filtering import Change, Guide, Noise, Step, filter_days
 
-Daily = Float[Array, " day"]
-
-_CLOSE = 0.2  # How near the mode is near enough for one round, in standard deviations.
-_TINY = 1e-9
+_PASSES = 2
+R_SO_FAR, INFECTIONS, REPORTS, AS_KNOWN = range(4)  # The places in a day's mean and variance.
 
 
-class Hindsight(NamedTuple):
-    """The logarithms of R, infections and expected reports, given all the days."""
+class Smoothed(NamedTuple):
+    """One location's days, in each lane."""
 
-    mean: Float[Array, "day 3"]
-    variance: Float[Array, "day 3"]
-    converged: Bool[Array, ""]
-
-
-class Guess(NamedTuple):
-    """Where a round of smoothing starts. `trust` is the chance that a report is no outlier."""
-
-    path: Path
-    jump_variance: Daily
-    trust: Daily
-
-    @classmethod
-    def of(cls, known: Known) -> "Guess":
-        """From the filter."""
-        states = jnp.concatenate([jnp.zeros_like(known.states.mean[:1]), known.states.mean])
-        signals = jnp.concatenate([known.states.mean[1:, -1:], known.signals[-1:, None]])
-        return cls(Path(states, signals), known.regimes[:, 1] * JUMP**2, 1 - known.regimes[:, 2])
+    # The logarithms of the period's sum of R so far, of infections and of expected reports, given
+    # all the days; and then that of R given the days so far.
+    mean: Float[Array, "day 4 lane"]
+    variance: Float[Array, "day 4 lane"]
+    residuals: Float[Array, "day lane"]
+    densities: Float[Array, "day lane"]
 
 
 def smooth_days(
-    lags: Lags, parameters: Parameters, days: Days, guess: Guess
-) -> tuple[Guess, Hindsight]:
-    """One round: smooth, and move jumps and outliers halfway to where the result puts them."""
-    model, report = system(lags, parameters, days, guess.jump_variance), Report.of(parameters, days)
-    # A doubted report keeps its mean, and has its variance divided by its trust.
-    noise = (1 / report.size + (1 - guess.trust) / (report.cases + 1)) / (guess.trust + _TINY)
-    readings = Readings.of(NegativeBinomial(1 / noise, jnp.ones(())), days.count[:, None], None)
-    path, left, _ = find_mode(model, readings, guess.path, _CLOSE)
+    lags: Lags, course: Course, noise: Noise, days: Days, draws: Float[Array, "day lane"]
+) -> Smoothed:
+    """As `filter_days`, with uniform `draws` that choose the regimes."""
 
-    def quantities(state: Array, day: Days) -> Array:
-        flows = jnp.array([*lags.flows(state), expected_report(lags, state, day)])
-        return jnp.r_[state[0], jnp.log(flows)]
+    def one_pass(guide: Guide, _: None) -> tuple[Guide, Smoothed]:
+        steps = filter_days(lags, course, noise, days, guide)[1]
+        states, regimes, mean, variance = _backward(lags, steps, pick(days, slice(-1)), draws)
+        mean = jnp.concatenate([mean, steps.belief.mean[:, :1]], axis=1)
+        variance = jnp.concatenate([variance, steps.belief.covariance[:, :1, 0]], axis=1)
+        return Guide(True, states, regimes), Smoothed(mean, variance, steps.residual, steps.density)
 
-    expansion = expand(model, readings, path)
-    mean = jax.vmap(quantities)(path.states[1:], days)
-    rows = jax.vmap(jax.jacfwd(quantities))(path.states[1:], days)
-    variance, pull, stiffness = _backward(expansion, rows)
-    jumps = _jump_variance(parameters, guess.jump_variance, pull, stiffness)
-    jumps = jnp.where(days.lapsed, 0, (jnp.sqrt(guess.jump_variance) + jnp.sqrt(jumps)) ** 2 / 4)
-    trust = _trust(parameters, report, expansion, mean[:, 3], variance[:, 3])
-    following = Guess(path, jumps, jnp.sqrt((guess.trust + _TINY) * trust).clip(0, 1))
-    return following, Hindsight(mean[:, :3], variance[:, :3], left <= _CLOSE)
-
-
-def _jump_variance(parameters: Parameters, used: Daily, pull: Daily, stiffness: Daily) -> Daily:
-    """The variance that gives a step the mean square of a jump, weighted by its chance."""
-    free = jnp.maximum(1 - used * stiffness, _TINY)  # This takes the day's own variance out.
-    pull, stiffness = pull / free, jnp.maximum(stiffness, 0) / free
-    spread = 1 + JUMP**2 * stiffness
-    evidence = (JUMP**2 * pull**2 / spread - jnp.log(spread)) / 2
-    chance = jax.nn.sigmoid(logit(parameters.jump_chance) + evidence)
-    square = chance * (JUMP**2 / spread + (JUMP**2 * pull / spread) ** 2)
-    kept = 2 * square / (1 + jnp.sqrt(1 + 4 * square * pull**2))
-    return jnp.minimum(kept / jnp.maximum(1 - kept * stiffness, _TINY), JUMP**2)
+    length, lanes = draws.shape
+    unguided = Guide(
+        False, jnp.zeros((length, lags.size, lanes)), jnp.zeros((length, len(REGIMES), lanes))
+    )
+    passes = jax.lax.scan(one_pass, unguided, length=_PASSES)[1]
+    first, last = pick(passes, 0), pick(passes, -1)
+    # R as known then is the first pass's, as is anything that the last could not compute.
+    later = (np.arange(4) != AS_KNOWN)[None, :, None] & jnp.isfinite(last.mean + last.variance)
+    mean, variance = (jnp.where(later, *pair) for pair in zip(last[:2], first[:2], strict=True))
+    return first._replace(mean=mean, variance=variance)
 
 
-def _trust(
-    parameters: Parameters, report: Report, expansion: Expansion, signal: Daily, variance: Daily
-) -> Daily:
-    """The chance that each report is no outlier, given all the others."""
-    variance = variance / jnp.maximum(1 - variance * expansion.curvature[:, 0], 1e-3) + _TINY
-    signal = signal - variance * expansion.slope[:, 0]
-    evidence = report.update(signal, variance)[2] - report.as_outlier(signal)
-    return jnp.where(report.seen, jax.nn.sigmoid(evidence - logit(parameters.outlier_chance)), 1)
+def _backward(lags: Lags, steps: Step, days: Days, draws: Array) -> tuple[Array, ...]:
+    """Each day's smoothed state, its regime, and the means and variances of its flows.
 
-
-def _backward(expansion: Expansion, rows: Float[Array, "day row state"]) -> tuple[Array, ...]:
-    """The variances of `rows` times the state, and the data's slope and curvature in log R's step.
-
-    These are r and N of Durbin and Koopman's disturbance smoother.
+    `pull` and `stiffness` are the slope and curvature of the later data's log-density in the day's
+    filtered mean: r and N of Durbin and Koopman's smoother, which inverts no covariance.
     """
+    first = np.eye(lags.size)[0][:, None]
 
-    def step(model: LinearModel, later: tuple, now: tuple) -> tuple[tuple, tuple]:
-        (pull, stiffness), (joint, slope, curvature, rows) = later, now
-        cross, row = joint.covariance[:-1, -1], model.observation[0]
-        spread = rows @ joint.covariance[:-1, :-1]
-        variance = (spread * (rows - spread @ stiffness)).sum(axis=1)
-        pull += (slope - curvature * (joint.mean[-1] + cross @ pull)) * row
-        kept = jnp.eye(row.size) - curvature * jnp.outer(cross, row)
-        own = curvature * (1 - curvature * joint.covariance[-1, -1])
-        stiffness = kept.T @ stiffness @ kept + own * jnp.outer(row, row)
-        earlier = pull @ model.transition, model.transition.T @ stiffness @ model.transition
-        return earlier, (variance, pull[0], stiffness[0, 0])
+    def step(later: tuple, now: tuple) -> tuple[tuple, tuple]:
+        (pull, stiffness), (filtered, day, draw) = later, now
+        belief, derivative, row, cross, regimes, _, _ = filtered
+        back = transposed(derivative)
+        pull, stiffness = matvec(back, pull), sandwich(back[None], stiffness[None])[0]
+        state = stored(belief.mean + dot(belief.covariance, pull[None]))
+        flows = lags.flows(stored(jnp.exp(state)), day)[:3]
+        values = stored(jnp.stack([flow.value for flow in flows]))
+        rows = jnp.stack([flow.slope for flow in flows]) / values[:, None]
+        reach = matvec(belief.covariance[None], rows)
+        variance = dot(reach, rows - matvec(stiffness[None], reach))
 
-    initial = expansion.model.initial
-    nothing = jnp.zeros_like(initial.mean), jnp.zeros_like(initial.covariance)
-    series = expansion.filtered, expansion.slope[:, 0], expansion.curvature[:, 0], rows
-    return scan_steps(step, expansion.model, nothing, series, reverse=True)[1]
+        # The merged belief gives way to that of one regime.
+        by_c, by_r = matvec(stiffness, cross), stiffness[0]
+        told = Change(stored(dot(pull, cross)), pull[0], stored(dot(by_c, cross)), by_c[0], by_r[0])
+        apart = jax.tree.map(
+            lambda own, merged: own - merged[None], regimes.changes, regimes.merged
+        )
+        evidence, responses = _swap(pick(told, None), apart)
+        chosen = _draw(regimes.chances, evidence, draw)
+        response, (_, slope, curvature, _, lean) = jax.tree.map(
+            lambda each: stored(dot(chosen, jnp.where(chosen > 0, each, 0)))[None],
+            (responses, regimes),
+        )
+        pull = stored(pull - response.c * by_c - response.r * by_r)
+        stiffness = stored(
+            stiffness
+            - by_c[:, None] * stored(response.cc * by_c + response.cr * by_r)[None]
+            - by_r[:, None] * stored(response.cr * by_c + response.rr * by_r)[None]
+        )
+
+        # Then back through the day's report.
+        gain = stored(curvature * (cross + lean * first))
+        pull = stored(pull + (slope - dot(gain, pull)[None]) * row)
+        leaning = matvec(stiffness, gain)
+        half = stored((curvature + dot(gain, leaning)[None]) / 2 * row - leaning)
+        stiffness = (stiffness + transposed(stiffness)) / 2
+        stiffness += row[:, None] * half[None] + half[:, None] * row[None]
+        return (pull, stiffness), (state, chosen, jnp.log(values), variance)
+
+    nothing = tuple(jnp.zeros_like(part[0]) for part in steps.belief)
+    return jax.lax.scan(step, nothing, (steps, days, draws), reverse=True)[1]
+
+
+def _swap(told: Change, apart: Change) -> tuple[Array, Change]:
+    """The later data's gain in log-density if a belief changes by `apart`, and their response.
+
+    With the slope g and curvature H of `told`, and the moves d and D of `apart`, the curvature
+    responds by K = D (1 + H D)⁻¹ and the slope by d + K (g - H d).
+    """
+    volume = apart.cc * apart.rr - apart.cr**2
+    trace = told.cc * apart.cc + 2 * told.cr * apart.cr + told.rr * apart.rr
+    determinant = stored(jnp.maximum(1 + trace + (told.cc * told.rr - told.cr**2) * volume, 1e-12))
+    cc = (apart.cc + volume * told.rr) / determinant
+    cr = (apart.cr - volume * told.cr) / determinant
+    rr = (apart.rr + volume * told.cc) / determinant
+    left_c = stored(told.c - told.cc * apart.c - told.cr * apart.r)
+    left_r = stored(told.r - told.cr * apart.c - told.rr * apart.r)
+    c, r = stored(apart.c + cc * left_c + cr * left_r), stored(apart.r + cr * left_c + rr * left_r)
+    evidence = told.c * apart.c + told.r * apart.r + left_c * c + left_r * r - jnp.log(determinant)
+    return evidence / 2, Change(c, r, cc, cr, rr)
+
+
+def _draw(chances: Array, evidence: Array, draw: Lanes) -> Array:
+    """1 for the regime that a uniform draw picks, and 0 for the others."""
+    logs = stored(jnp.where(chances > 0, jnp.log(chances) + evidence, -jnp.inf))
+    weights = stored(jnp.exp(logs - functools.reduce(jnp.maximum, logs)[None]))
+    *edges, whole = itertools.accumulate(weights)
+    regime = sum((draw * whole > edge).astype(int) for edge in edges)
+    return stored(jnp.where(jnp.asarray(regime)[None] == np.array(REGIMES)[:, None], 1.0, 0))

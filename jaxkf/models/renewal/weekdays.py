@@ -39,8 +39,8 @@ def weekday_weights(values: Grid, length: int) -> Grid:
         share = np.clip(agreement / size, 0, 1.2)
         gain = 2 * share * agreement - share**2 * size
         # A gain that noise could bring is no pattern.
-        noise = total(excess**2) / np.maximum(usable.sum(axis=1), 1)[:, None, None]
-        better = (gain > best_gain) & (gain > 3 * noise)
+        noise = (total(excess**2) - gain) / np.maximum(usable.sum(axis=1), 1)[:, None, None]
+        better = (gain > best_gain) & (gain > 10 * noise)
         best, best_gain = np.where(better, share * guess, best), np.where(better, gain, best_gain)
     return np.maximum(1 + best, _LEAST).reshape(len(values), -1)[:, :length]
 

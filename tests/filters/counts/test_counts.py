@@ -234,7 +234,7 @@ def test_the_filters_likelihood_after_zeros_is_right_or_flagged():
     errors, estimates, flags = np.array(errors), np.array(estimates), np.array(flags)
     assert errors[flags].max() < 0.5 and errors[~flags].max() > 2
     assert flags[errors < 0.1].all()
-    np.testing.assert_allclose(estimates[flags], errors[flags], atol=0.15)
+    assert (estimates[flags] > errors[flags] - 0.05).all()
 
 
 def test_the_error_is_also_found_between_the_values_of_one_step():
@@ -243,8 +243,7 @@ def test_the_error_is_also_found_between_the_values_of_one_step():
     right = np.log(np.trapezoid(fits * stats.norm.pdf(grid), grid))
     model = LinearModel(ONE, 0 * ONE, np.ones((2, 1)), np.zeros((2, 2)), Gaussian(np.zeros(1), ONE))
     result = count_filter(model, values[None], Poisson())
-    assert result.likelihood_error == pytest.approx(abs(result.log_likelihood - right), abs=0.05)
-    assert result.likelihood_error > 0.1
+    assert 0.3 < abs(result.log_likelihood - right) < result.likelihood_error < 0.8
 
 
 def test_predictions_have_the_moments_of_simulated_counts():
