@@ -58,7 +58,9 @@ def run(arguments: argparse.Namespace) -> None:
         from jaxkf.data.hubs.config import read_hub
         from jaxkf.output.hub import check_submission
 
-        rules = read_hub(arguments.hub_tasks) if arguments.hub_tasks else None
+        rules = (
+            read_hub(arguments.hub_tasks, arguments.reference_date) if arguments.hub_tasks else None
+        )
         check_submission(arguments.hub, arguments.hub_format, rules)
         tasks = (
             [t for t in rules.tasks if arguments.hub_target in (None, t.target)] if rules else []

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, PRNGKeyArray, UInt8
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from jaxkf.data.panel import Panel
 from jaxkf.models.blocks import generator
@@ -61,7 +61,7 @@ class Completion:
 
     def quantiles(self, levels: Any) -> Float[np.ndarray, "location date level"]:
         """The complete counts' quantiles."""
-        return self._at(norm.ppf(levels))
+        return self._at(ndtri(levels))
 
     @property
     def median(self) -> Float[np.ndarray, "location date"]:

@@ -7,17 +7,18 @@ part, which is a random walk, and a passing part, which decays.
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxkf._runtime.traces import compiled_call
+from jaxkf._runtime.devices import map_series
 from jaxkf.filters.core.kernels import condition
 from jaxkf.filters.core.types import Gaussian
 from jaxkf.learning.parameters import Prior
 from jaxkf.models.delays.pattern import Pattern, bands, by_band
-from jaxkf.models.delays.search import Settings, evenly, learn
+from jaxkf.models.delays.search import CHUNK, Settings, evenly, learn
 
 _LOCATIONS_TO_LEARN_FROM = 15
 _DEGREES = 4.0  # Of the Student t that the errors follow.
@@ -199,33 +200,41 @@ def develop(
     spans: Int[np.ndarray, "location round age"],
 ) -> tuple[Development, Development]:
     """What each round's last release expects of its counts: in the end, and `spans` periods on."""
-    return jax.device_get(compiled_call(_develop, settings, evidence, pattern.hazard, spans))
+    lanes = np.outer(1 + np.arange(len(spans)), [0, 1])
+    pairs = jax.tree.map(lambda part: part[lanes], evidence)
+    departs = np.asarray(np.isfinite(evidence.values[1:]).any())  # A location alone cannot.
+    return map_series(_Developer(settings, departs), pairs, pattern.hazard, spans, chunk=CHUNK)
+
+
+class _Developer(eqx.Module):
+    settings: dict[str, Any]
+    departs: np.ndarray
+
+    def __call__(self, *location: Any) -> tuple[Development, Development]:
+        return _develop(self.settings, self.departs, *location)
 
 
 def _develop(
-    settings: dict[str, Array], evidence: Evidence, hazard: Array, spans: Array
+    settings: dict[str, Array], departs: Any, evidence: Evidence, hazard: Array, spans: Array
 ) -> tuple[Development, Development]:
-    _, phases, ages = hazard.shape
+    """Of one location, from the shared lane and its own."""
+    phases, ages = hazard.shape
     means, variances, _ = _filter(settings, evidence)
-    parts = jnp.array([1.0, jnp.isfinite(evidence.values[1:]).any()])  # Alone, it cannot depart.
-    variance = variances[:1] + parts[1] * variances[1:]
+    parts = jnp.array([1.0, departs])
+    variance = variances[0] + parts[1] * variances[1]
     scale = jnp.exp(2 * settings["drift_by_band"] * np.arange(float(variance.shape[-1])))
-    walk, wander = (
-        parts @ settings[name] ** 2 * scale[None, None] for name in ("lasting", "passing")
-    )
-    states = means[:1] + means[1:]
+    walk, wander = (parts @ settings[name] ** 2 * scale[None] for name in ("lasting", "passing"))
+    states = means.sum(axis=0)
     # Padding lets a slice run past the oldest age, where the hazard is 0.
     band = np.pad(bands(ages), (0, ages), "edge")
-    by_age = [
-        part[..., band] for part in (states[:, :, 0], states[:, :, 1], variance, walk, wander)
-    ]
-    hazard = jnp.pad(hazard, ((0, 0), (0, 0), (0, ages)))
+    by_age = [part[..., band] for part in (states[:, 0], states[:, 1], variance, walk, wander)]
+    hazard = jnp.pad(hazard, ((0, 0), (0, ages)))
 
     def step(carry: tuple[Development, Development], ahead: Array) -> tuple[tuple, None]:
         so_far, at_span = carry
         usual, lasting, passing, variance, walk, wander = (
             jax.lax.dynamic_slice_in_dim(part, ahead, ages, axis=-1)
-            for part in (hazard[:, (ahead - 1) % phases, None], *by_age)
+            for part in (hazard[(ahead - 1) % phases, None], *by_age)
         )
         rounds = (ahead + (phases - 1) / 2) / phases
         left = settings["persistence"] ** rounds

@@ -5,17 +5,18 @@ Where few reports are in, the dates before say more about a count than its own r
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkf._runtime.traces import compiled_call
+from jaxkf._runtime.devices import map_series
 from jaxkf.filters.core.types import Gaussian, LinearModel
 from jaxkf.filters.counts.families import Poisson
 from jaxkf.filters.counts.filter import count_filter
 from jaxkf.learning.parameters import Prior
-from jaxkf.models.delays.search import Settings, evenly, learn
+from jaxkf.models.delays.search import CHUNK, Settings, evenly, learn
 
 _SERIES_TO_LEARN_FROM = 48
 
@@ -112,8 +113,13 @@ def filter_series(settings: dict[str, Array], partial: Partial) -> tuple[Level, 
     return jax.tree.map(lambda part: part[::-1], rates), result.log_likelihood
 
 
-def _filter(settings: dict[str, Array], partial: Partial) -> Level:
-    return jax.vmap(jax.vmap(filter_series, (None, 0)), (None, 0))(settings, partial)[0]
+class _Rounds(eqx.Module):
+    """Filters each round of one location."""
+
+    settings: dict[str, Any]
+
+    def __call__(self, partial: Partial) -> Level:
+        return jax.vmap(filter_series, (None, 0))(self.settings, partial)[0]
 
 
 def _log_likelihood(settings: dict[str, Array], data: tuple[Partial, Array]) -> Array:
@@ -135,4 +141,4 @@ def learn_level(partial: Partial, period_days: int) -> tuple[Settings, str]:
 
 def track_level(settings: Settings, partial: Partial) -> Level:
     """Filter the counts of each location and round."""
-    return jax.device_get(compiled_call(_filter, settings, partial))
+    return map_series(_Rounds(settings), partial, chunk=CHUNK)

@@ -14,7 +14,7 @@ from jaxkf.models.delays.completion import Completion
 from jaxkf.models.delays.drift import Development, develop, gather, learn_drift, unrest
 from jaxkf.models.delays.level import Level, Partial, learn_level, track_level, weekday_factors
 from jaxkf.models.delays.pattern import Pattern, usual_revisions
-from jaxkf.models.delays.search import Settings
+from jaxkf.models.delays.search import CHUNK, Settings
 from jaxkf.models.delays.spread import Spread, learn_spread, spread, terms
 from jaxkf.models.delays.triangle import Extent, Releases, Triangle
 
@@ -173,7 +173,7 @@ def _complete(
 
 def _padded(locations: int) -> int:
     """One of a few sizes, so that a location that joins seldom causes compiling."""
-    step = max(4, 1 << max(locations.bit_length() - 3, 0))
+    step = max(CHUNK, 1 << max(locations.bit_length() - 3, 0))
     return -(-locations // step) * step
 
 
@@ -209,8 +209,7 @@ def _foreseen(level: Level, unit: Float[np.ndarray, "location 1"]) -> Spread:
 
 
 def _status(triangle: Triangle, fitted: _Fitted) -> str:
-    # A stage with no data, as when nothing is ever revised, keeps its priors.
-    failures = [status for status in fitted.statuses if status not in ("ok", "no data")]
+    failures = [status for status in fitted.statuses if status != "ok"]
     revised = np.isfinite(triangle.counts - triangle.before).any(axis=(0, 3)) & triangle.published
     few = revised.sum() < 3 or revised.any(axis=1).sum() < 2
     return failures[0] if failures else "few releases" if few else "ok"

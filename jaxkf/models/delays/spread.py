@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from jaxkf.learning.parameters import Prior
 from jaxkf.learning.priors import medians
@@ -20,8 +20,9 @@ from jaxkf.models.delays.level import Level
 from jaxkf.models.delays.search import Settings, learn
 
 _LEVELS = np.array([0.025, 0.2, 0.5, 0.8, 0.975])
-_SCORES = norm.ppf(_LEVELS)
-_LEVEL_WEIGHTS = (0.3 * norm.pdf(_SCORES)) ** -0.5  # Else the tails would hardly count.
+_SCORES = ndtri(_LEVELS)
+_DENSITIES = np.exp(-(_SCORES**2) / 2) / np.sqrt(2 * np.pi)
+_LEVEL_WEIGHTS = (0.3 * _DENSITIES) ** -0.5  # Else the tails would hardly count.
 # Ages of one release share much of their error, so each counts as a fraction of an observation.
 _INDEPENDENCE = 0.3
 _NOWCASTS_TO_LEARN_FROM = 1400
