@@ -173,7 +173,7 @@ def _complete(
 
 def _padded(locations: int) -> int:
     """One of a few sizes, so that a location that joins seldom causes compiling."""
-    step = max(CHUNK, 1 << max(locations.bit_length() - 3, 0))
+    step = max(CHUNK, 1 << max(locations.bit_length() - 5, 0))
     return -(-locations // step) * step
 
 
