@@ -29,10 +29,23 @@ CACHE = os.environ.setdefault(
     "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).resolve().parents[1] / ".jax_cache")
 )
 jax.config.update("jax_compilation_cache_dir", CACHE)
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+LEAST_CACHED = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+jax.config.update("jax_persistent_cache_min_compile_time_secs", float(LEAST_CACHED))
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+FIRST = ("test_docs", "test_notebooks", "cli", "models", "test_jax", "filters", "learning", "api")
+
+
+def pytest_collection_modifyitems(items):
+    """Long files start first and the readers' quick ones last, so that workers end together."""
+
+    def place(item):
+        name = item.nodeid.removeprefix("tests/")
+        return next((at for at, start in enumerate(FIRST) if name.startswith(start)), len(FIRST))
+
+    items.sort(key=place)
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -47,14 +60,25 @@ def _release_compiled_code():
         gc.collect()
 
 
+def _fresh_process(optimise):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        with pytest.MonkeyPatch.context() as patch:
+            if optimise:
+                patch.delenv("XLA_FLAGS", raising=False)
+            process.submit(gc.set_threshold, *gc.get_threshold()).result()  # Starts the process.
+        yield lambda function, *arguments: process.submit(function, *arguments).result()
+
+
 @pytest.fixture(scope="module")
 def with_jax_defaults():
     """Calls a function in a process that has none of the settings above, as a user's has not."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        with pytest.MonkeyPatch.context() as patch:
-            patch.delenv("XLA_FLAGS", raising=False)
-            process.submit(gc.set_threshold, *gc.get_threshold()).result()  # Starts the process.
-        yield lambda function, *arguments: process.submit(function, *arguments).result()
+    yield from _fresh_process(optimise=True)
+
+
+@pytest.fixture(scope="module")
+def with_jax_defaults_unoptimised():
+    """The same, but it compiles as the suite does, and so shares the suite's programs."""
+    yield from _fresh_process(optimise=False)
 
 
 @pytest.fixture(scope="session")
