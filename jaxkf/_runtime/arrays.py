@@ -37,6 +37,12 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def as_constant(values: np.ndarray, device: Any = None) -> jax.Array:
+    """A JAX array whose values can still be read under `jit`."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(values, device)
+
+
 def one_row(tree: PyTree) -> PyTree:
     """The shapes of one row of each array."""
     return with_rows(tree, ())

@@ -1,7 +1,8 @@
 """Blocks of a state-space model, which add up with `+`."""
 
 from abc import abstractmethod
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxkf._runtime.arrays import as_constant, is_traced
 from jaxkf.errors import InputError
 from jaxkf.filters.core.types import Gaussian, LinearModel
 from jaxkf.learning.parameters import Fixed, Parameter, resolve
@@ -102,9 +104,9 @@ class Component(eqx.Module):
                 f"one number each or {size}."
             )
         return LinearModel(
-            transition.astype(dtype),
+            constant(lambda xp, matrix: matrix, dtype, transition),
             process_noise,
-            observation[..., None, :].astype(dtype),
+            constant(lambda xp, rows: rows[..., None, :], dtype, observation),
             jnp.asarray(resolve(observation_noise), dtype)[..., None, None],
             Gaussian(
                 mean if mean.ndim else mean * (jnp.arange(size) == 0).astype(dtype),
@@ -120,10 +122,10 @@ class Sum(Component):
 
     def block(self) -> Block:
         transitions, noises, rows = zip(*(part.block() for part in self.parts), strict=True)
-        time = jnp.broadcast_shapes(*(row.shape[:-1] for row in rows))
-        observation = [jnp.broadcast_to(row, (*time, row.shape[-1])) for row in rows]
         return Block(
-            block_diag(*transitions), block_diag(*noises), jnp.concatenate(observation, -1)
+            constant(_diagonal, jnp.result_type(*transitions), *transitions),
+            block_diag(*noises),
+            constant(_side_by_side, jnp.result_type(*rows), *rows),
         )
 
     def initial_covariance(self, variances: Float[Array, " state"]) -> Float[Array, "state state"]:
@@ -135,6 +137,34 @@ class Sum(Component):
 
     def _kept_states(self) -> np.ndarray:
         return np.concatenate([part._kept_states() for part in self.parts])
+
+
+def matrix(entries: list, dtype: np.dtype) -> Float[Array, "..."]:
+    """An array of these entries, which stays a `constant` if they are."""
+    if is_traced(entries):
+        return jnp.array(entries, dtype)
+    return constant(lambda xp: xp.array(entries), dtype)
+
+
+def constant(build: Callable, dtype: np.dtype, *arrays: Any) -> Float[Array, "..."]:
+    """`build(NumPy, *arrays)`, known even under `jit` if they are, so filters can skip zeros."""
+    if is_traced(arrays):
+        return build(jnp, *arrays).astype(dtype)
+    return as_constant(build(np, *map(np.asarray, arrays)).astype(dtype))
+
+
+def _diagonal(xp: Any, *blocks: Array) -> Array:
+    return xp.block(
+        [
+            [a if i == j else xp.zeros((len(a), len(b))) for j, b in enumerate(blocks)]
+            for i, a in enumerate(blocks)
+        ]
+    )
+
+
+def _side_by_side(xp: Any, *rows: Array) -> Array:
+    time = np.broadcast_shapes(*(row.shape[:-1] for row in rows))
+    return xp.concatenate([xp.broadcast_to(row, (*time, row.shape[-1])) for row in rows], -1)
 
 
 def as_float(value: Setting) -> Float[Array, "..."]:

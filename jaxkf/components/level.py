@@ -1,8 +1,6 @@
 """The local level."""
 
-import jax.numpy as jnp
-
-from jaxkf.components.base import Block, Component, Setting, as_float
+from jaxkf.components.base import Block, Component, Setting, as_float, matrix
 from jaxkf.errors import InputError
 
 
@@ -19,5 +17,5 @@ class LocalLevel(Component):
         variance = as_float(self.variance)
         if variance.ndim:
             raise InputError("Give LocalLevel one variance. For many series, use jax.vmap.")
-        one = jnp.ones((1, 1), variance.dtype)
-        return Block(one, variance * one, one[0])
+        one = matrix([[1]], variance.dtype)
+        return Block(one, variance * one, matrix([1], variance.dtype))

@@ -3,9 +3,8 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 
-from jaxkf.components.base import Block, Component, Setting, as_float
+from jaxkf.components.base import Block, Component, Setting, as_float, matrix
 from jaxkf.errors import InputError
 
 
@@ -43,12 +42,13 @@ class Seasonal(Component):
         if variance.shape not in ((), (self.harmonics,)):
             raise InputError(f"Give Seasonal one variance, or {self.harmonics}: one a harmonic.")
         angles = 2 * np.pi * np.arange(1, self.harmonics + 1) / self.period
-        rotations = [[[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in angles]
+        turn = np.kron(np.diag(np.cos(angles)), np.eye(2))
+        turn += np.kron(np.diag(np.sin(angles)), [[0, 1], [-1, 0]])
         size = self._kept_states().sum()
         return Block(
-            jnp.asarray(scipy.linalg.block_diag(*rotations)[:size, :size], variance.dtype),
+            matrix(turn[:size, :size].tolist(), variance.dtype),
             jnp.diag(jnp.broadcast_to(variance[..., None], (self.harmonics, 2)).ravel()[:size]),
-            jnp.asarray(([1, 0] * self.harmonics)[:size], variance.dtype),
+            matrix(([1, 0] * self.harmonics)[:size], variance.dtype),
         )
 
     def _kept_states(self) -> np.ndarray:

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxkf.components.base import Block, Component, Setting, as_float
+from jaxkf.components.base import Block, Component, Setting, as_float, matrix
 
 
 class ConstantVelocity(Component):
@@ -24,10 +24,11 @@ class ConstantVelocity(Component):
 
     def block(self) -> Block:
         variance, size = as_float(self.variance), 2 + self.idle_acceleration
-        transition = jnp.array([[1, 1, 0], [0, self.damping, 0], [0, 0, 0]], variance.dtype)
+        rows = [[1, 1, 0], [0, self.damping, 0], [0, 0, 0]]
+        transition = matrix([row[:size] for row in rows[:size]], variance.dtype)
         shape = jnp.array([[1 / 3, 1 / 2, 0], [1 / 2, 1, 0], [0, 0, 0]], variance.dtype)
-        level = jnp.eye(size, dtype=variance.dtype)[0]
-        return Block(transition[:size, :size], variance * shape[:size, :size], level)
+        level = matrix([1, 0, 0][:size], variance.dtype)
+        return Block(transition, variance * shape[:size, :size], level)
 
 
 class ConstantAcceleration(Component):
@@ -51,9 +52,9 @@ class ConstantAcceleration(Component):
         transition = [[1, 1, 1 / 2], [0, self.damping, 1], [0, 0, self.acceleration_damping]]
         shape = [[1 / 20, 1 / 8, 1 / 6], [1 / 8, 1 / 3, 1 / 2], [1 / 6, 1 / 2, 1]]
         return Block(
-            jnp.array(transition, variance.dtype),
+            matrix(transition, variance.dtype),
             variance * jnp.array(shape, variance.dtype),
-            jnp.array([1, 0, 0], variance.dtype),
+            matrix([1, 0, 0], variance.dtype),
         )
 
 
@@ -76,5 +77,5 @@ class DampedTrend(Component):
 
     def block(self) -> Block:
         variances = as_float(jnp.array([self.level_variance, self.slope_variance]))
-        transition = jnp.array([[1, 1], [0, self.damping]], variances.dtype)
-        return Block(transition, jnp.diag(variances), jnp.array([1, 0], variances.dtype))
+        transition = matrix([[1, 1], [0, self.damping]], variances.dtype)
+        return Block(transition, jnp.diag(variances), matrix([1, 0], variances.dtype))

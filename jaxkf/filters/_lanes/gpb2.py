@@ -6,8 +6,10 @@ and not N squared. With one regime this is the Kalman filter.
 Axes: `source` is the regime a step starts in, `regime` the one it ends in, `lane` the series.
 """
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -21,7 +23,10 @@ from jaxkf.filters._lanes.algebra import (
     total,
     transposed,
 )
+from jaxkf.filters._lanes.batching import lane_count
+from jaxkf.filters.core.audit import Tally, roundings
 from jaxkf.filters.core.kernels import LOG_TWO_PI
+from jaxkf.filters.core.timeline import pick
 
 
 class System(NamedTuple):
@@ -54,6 +59,83 @@ class Trace(NamedTuple):
     error: Float[Array, "source regime lane"]
     precision: Float[Array, "source regime lane"]
     variance: Float[Array, "source regime lane"]  # Only for the audit.
+
+
+class Problem(NamedTuple):
+    """Many series and their models."""
+
+    system: System
+    start: Belief
+    values: Float[Array, "time #lane"]
+    noise: Float[Array, "#time regime #lane"]
+    observation_noise: Float[Array, "#time regime #lane"]  # Only for the audit.
+
+    def widen(self, leaf: Float[Array, "*shape #lane"]) -> Float[Array, "*shape lane"]:
+        """A leaf with a copy for each lane."""
+        return jnp.broadcast_to(leaf, (*leaf.shape[:-1], lane_count(self)))
+
+
+class Pair(NamedTuple):
+    """What the audit needs of one source and regime."""
+
+    origin: Array
+    weight: Array
+    variance: Array
+    precision: Array
+    error: Array
+
+
+def sweep(problem: Problem, wanted: tuple[int, ...]) -> tuple[Array, list[Array]]:
+    """Each lane's likelihood, and its gradient for the `wanted` leaves of the problem."""
+    widen = problem.widen
+    system, start = problem.system, jax.tree.map(widen, problem.start)
+    constant = len(problem.noise) == 1
+
+    def forward(carry: tuple, now: tuple) -> tuple[tuple, Trace | None]:
+        (belief, total, tally), (value, steps, noises) = carry, now
+        noise, observation_noise = pick(problem[-2:], 0) if constant else noises
+        belief, gained, trace = step(system, belief, value, noise)
+        weight = jnp.broadcast_to(trace.weight[None], trace.origin.shape)
+        every = Pair(trace.origin, weight, trace.variance, trace.precision, trace.error)
+        pairs = [[pick(every, (a, b)) for b in range(len(weight))] for a in range(len(weight))]
+        seen = jax.lax.stop_gradient((pairs, value, list(observation_noise), steps))
+        tally = audit(tally, belief.mean.shape[1], *seen)
+        return (belief, total + gained, tally), trace if wanted else None
+
+    def backward(carry: tuple, trace: Trace) -> tuple[tuple, tuple]:
+        d_belief, d_system, d_value, d_noise = adjoint_step(system, carry[0], trace)
+        return (d_belief, jax.tree.map(jnp.add, carry[1], d_system)), (d_value, d_noise)
+
+    values = widen(problem.values)
+    zero, steps = jnp.zeros_like(values[0]), jnp.arange(1, len(values) + 1, dtype=values.dtype)
+    series = values, steps, None if constant else problem[-2:]
+    (_, total, tally), traces = jax.lax.scan(forward, (start, zero, Tally.empty(zero)), series)
+    total = tally.judge(total)
+    if not wanted:
+        return total, []
+    zeros = jax.tree.map(lambda leaf: jnp.zeros_like(widen(leaf)), (start, system))
+    (d_start, d_system), (d_values, d_noise) = jax.lax.scan(backward, zeros, traces, reverse=True)
+    d_noise = d_noise.sum(axis=0, keepdims=True) if constant else d_noise
+    gradients = jax.tree.leaves(Problem(d_system, d_start, d_values, d_noise, 0 * d_noise))
+    return total, [gradients[at] for at in wanted]
+
+
+def audit(
+    tally: Tally, size: int, pairs: list[list[Pair]], value: Array, noises: list, steps: Array
+) -> Tally:
+    """Add the likeliest of a step's pairs, given as [source][regime], to the tally."""
+
+    def ranked(pair: Pair, noise: Array) -> tuple[Array, ...]:
+        # Where the weights are lost, the widest pair is the one that could best explain the value.
+        rank = jnp.where(jnp.isnan(pair.weight), pair.variance, pair.origin * pair.weight)
+        signal = jnp.where(pair.precision == 0, 0, pair.variance - noise)
+        return rank, pair.precision, pair.error, signal
+
+    best, *others = (each for row in pairs for each in map(ranked, row, noises))
+    for other in others:
+        best = jax.tree.map(functools.partial(jnp.where, other[0] > best[0]), other, best)
+    _, precision, error, signal = best
+    return tally.add(size, precision, error, *roundings(value, precision, signal, steps))
 
 
 def step(

@@ -1,0 +1,53 @@
+"""Compiling a function of many numbers, with many results, into one loop over the lanes.
+
+XLA's CPU compiler gives each array that it computes a loop of its own, and repeats or stores what
+they share. The one exception is a reduction of several arrays at once, whose reducer may be any
+function of numbers. So the function here is the reducer, over two copies of its input, and it
+ignores the running value. Its intermediate results then stay in vector registers.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxkf._runtime.arrays import as_constant
+
+# LLVM does not vectorise a loop that reads and writes more than 250 rows between them.
+MOST_ROWS = 124
+
+
+def fused(
+    function: Callable[[list], list], width: int, *blocks: Float[Array, " _"]
+) -> Float[Array, " results"]:
+    """`function`, from a list of numbers to a list no longer, in each of `width` lanes.
+
+    The blocks and the result are flat: a row of lanes for each number, end to end. XLA would copy
+    the short rows of a matrix without vector instructions.
+    """
+    starts = [(block, at) for block in blocks for at in range(0, len(block), width)]
+    rows = [jax.lax.slice(block, (at,), (at + width,)) for block, at in starts]
+    count = 0
+
+    def reducer(running: list, element: list) -> list:
+        nonlocal count
+        count = len(results := function(element))
+        return [*results, *running[count:]]
+
+    # A reduction of a single element would be dropped.
+    doubled = [jax.lax.broadcast_in_dim(row, (width, 2), (0,)) for row in rows]
+    reduced = jax.lax.reduce(doubled, [np.zeros((), rows[0].dtype)] * len(rows), reducer, (1,))
+    return jax.lax.concatenate(reduced[:count], 0)
+
+
+@functools.cache
+def can_fuse() -> bool:
+    """Whether the CPU reduces in order, which XLA does but does not promise."""
+    try:
+        ones = as_constant(np.ones(16, np.float32), jax.local_devices(backend="cpu")[0])
+    except RuntimeError:  # JAX was started without its CPU back end.
+        return False
+    probe = jax.jit(functools.partial(fused, lambda x: [x[0] + x[1], 2 * x[0]], 8))
+    return bool((np.asarray(probe.lower(ones).compile()(ones)) == 2).all())

@@ -1,0 +1,260 @@
+"""The step of `gpb2`, written out number by number for matrices that are known when compiling.
+
+Trends and seasons have mostly zeros and ones in their transitions, and covariances are symmetric.
+Skipping those products and fusing the rest is about three times as fast on a CPU.
+
+A regime's belief is a list: its mean, its covariance's upper triangle, and its log-weight. What it
+is given is a list too: Qh, the log-probability of coming from each source, and h'Qh + r.
+"""
+
+import functools
+import itertools
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxkf._runtime.arrays import is_traced
+from jaxkf.filters._lanes.fusion import MOST_ROWS, can_fuse, fused
+from jaxkf.filters._lanes.gpb2 import Belief, Pair, Problem, System, audit
+from jaxkf.filters.core.audit import Tally
+from jaxkf.filters.core.kernels import LOG_TWO_PI
+from jaxkf.filters.core.types import LinearModel, SwitchingModel
+
+Number = Float[Array, ""]
+Row = tuple[float, ...]
+
+# After its beliefs, a lane carries its likelihood, the two sums of its tally, and its step count.
+_TOTALS = 4
+
+
+class Known(NamedTuple):
+    """A regime's transition A, and A'h for its observation h."""
+
+    transition: tuple[Row, ...]
+    lookahead: Row
+
+
+def known_matrices(model: Any) -> tuple[Known, ...] | None:
+    """Each regime's matrices, if they are small constants of a program that is being compiled."""
+    regimes = model.regimes if isinstance(model, SwitchingModel) else (model,)
+    if not all(isinstance(regime, LinearModel) for regime in regimes):
+        return None
+    matrices = [(regime.transition, regime.observation) for regime in regimes]
+    # Outside a program, each new matrix would be compiled for.
+    if is_traced(matrices) or not is_traced(jax.lax.neg(np.float32(1))):
+        return None
+    known, count = [], len(regimes)
+    for transition, observation in matrices:
+        move, row = np.asarray(transition, float), np.asarray(observation, float)
+        if move.ndim != 2 or row.shape != (1, len(move)):
+            return None
+        belief, given = _lengths(count, len(move))
+        adjoint, step = (count + 1) * belief + given + 2, count * (belief + given + 1) + _TOTALS + 1
+        if max(adjoint, step) > MOST_ROWS:
+            return None
+        known.append(Known(tuple(map(tuple, move.tolist())), tuple((row[0] @ move).tolist())))
+    return tuple(known) if can_fuse() else None
+
+
+def sweep(
+    known: tuple[Known, ...], problem: Problem, wanted: tuple[int, ...]
+) -> tuple[Array, list[Array]]:
+    """The same as `gpb2.sweep`, but with no gradient for the known matrices."""
+    system, start, values, noise, observation_noise = jax.tree.map(problem.widen, problem)
+    count, size, width = start.mean.shape
+    above, constant = np.triu_indices(size), len(noise) == 1
+    each = _lengths(count, size)[0] * width
+
+    def packed(mean: Array, covariance: Array, log_weights: Array) -> Array:
+        parts = mean, covariance[:, above[0], above[1]], log_weights[:, None]
+        return jnp.pad(jnp.concatenate(parts, axis=1).ravel(), (0, _TOTALS * width))
+
+    def unpacked(rows: Array) -> Belief:
+        rows = rows[: count * each].reshape(count, -1, width)
+        covariance = jnp.zeros_like(start.covariance).at[:, *above].set(rows[:, size:-1])
+        return Belief(rows[:, :size], covariance, rows[:, -1])
+
+    def given(regime: int, at: Array) -> list[Array]:
+        fixed = system.noise_cross[regime].ravel(), system.log_switching[:, regime].ravel()
+        return [*fixed, noise[0, regime] if constant else _row(noise[:, regime], at)]
+
+    # The process noise is added outside the fused loop, which has no rows to spare.
+    zero = jax.tree.map(jnp.zeros_like, start)
+    shocks = packed(zero.mean, system.process_noise, zero.log_weights)
+    step, adjoints = _kernels(known)
+
+    def advance(carry: Array, at: Array) -> tuple[Array, Array | None]:
+        inputs = [block for regime in range(count) for block in given(regime, at)]
+        audited = observation_noise[0] if constant else _row(observation_noise, at)
+        moved = fused(step, width, carry, *inputs, _row(values, at), audited.ravel())
+        return moved + shocks, carry if wanted else None
+
+    times = jnp.arange(len(values))
+    last, history = jax.lax.scan(advance, packed(*start), times)
+    total, *tally, _ = last[count * each :].reshape(_TOTALS, width)
+    total = Tally(*tally).judge(total)
+    if not wanted:
+        return total, []
+
+    def retreat(carry: tuple, then: tuple[Array, Array]) -> tuple[tuple, Array]:
+        (after, sums, log_weights), (before, at) = carry, then
+        by_log_weights = _log_weights(after[: count * each], count, width)
+        by_log_joints = by_log_weights + jnp.exp(log_weights) * (1 - _sum(by_log_weights))[None]
+        parts = [
+            fused(
+                adjoint,
+                width,
+                before[: count * each],
+                *given(regime, at),
+                _row(values, at),
+                after[regime * each : (regime + 1) * each - width],
+                by_log_joints[regime] if count > 1 else jnp.ones_like(total),
+            )
+            for regime, adjoint in enumerate(adjoints)
+        ]
+        log_weights = _log_weights(before[: count * each], count, width)
+        sums = [whole + part for whole, part in zip(sums, parts, strict=True)]
+        by_step = jnp.stack([part[-2 * width :] for part in parts])
+        return (_sum(parts), sums, log_weights), by_step
+
+    nothing = jnp.zeros(count * each + (size + count + 2) * width, values.dtype)
+    end = nothing, [nothing] * count, _log_weights(last[: count * each], count, width)
+    (by_start, sums, _), by_step = jax.lax.scan(retreat, end, (history, times), reverse=True)
+    by_given = jnp.stack(sums)[:, count * each :].reshape(count, -1, width)
+    by_system = System(
+        jnp.zeros_like(system.transition),
+        unpacked(_sum(sums) - by_start).covariance,
+        jnp.zeros_like(system.lookahead),
+        by_given[:, :size],
+        by_given[:, size:-2].swapaxes(0, 1),
+    )
+    by_noise = by_given[None, :, -2] if constant else by_step[..., :width]
+    by_values = by_step[..., width:].sum(axis=1)
+    gradient = Problem(by_system, unpacked(by_start), by_values, by_noise, 0 * by_noise)
+    return total, [jax.tree.leaves(gradient)[at] for at in wanted]
+
+
+@functools.lru_cache(maxsize=16)
+def _kernels(known: tuple[Known, ...]) -> tuple[Callable, list[Callable]]:
+    """A step, and the adjoint of entering each regime, for the rows that `sweep` gives them."""
+    count, size = len(known), len(known[0].lookahead)
+    belief, given = _lengths(count, size)
+
+    def step(rows: list) -> list:
+        beliefs, (total, *tally, steps), *givens, (value,), noises = _cut(
+            rows, count * belief, _TOTALS, *[given] * count, 1, count
+        )
+        entered = [_enter(*each, beliefs, value) for each in zip(known, givens, strict=True)]
+        moments, log_joints, sources = zip(*entered, strict=True)
+        weights, log_weights, log_total = _shares(log_joints)
+        pairs = [
+            [each[source]._replace(weight=w) for each, w in zip(sources, weights, strict=True)]
+            for source in range(count)
+        ]
+        tally = audit(Tally(*tally), size, pairs, value, noises, steps + 1)
+        total += log_total - (value == value).astype(value.dtype) * (LOG_TWO_PI / 2)
+        moved = [x for each, w in zip(moments, log_weights, strict=True) for x in (*each, w)]
+        return [*moved, total, *tally, steps + 1]
+
+    def adjoint(regime: Known, rows: list) -> list:
+        beliefs, own, (value,), after, (by_joint,) = _cut(
+            rows, count * belief, given, 1, belief - 1, 1
+        )
+        _, pull_back = jax.vjp(lambda *inputs: _enter(regime, *inputs)[:2], own, beliefs, value)
+        by_own, by_beliefs, by_value = pull_back((after, by_joint))
+        return [*by_beliefs, *by_own, by_value]
+
+    # As calls they are traced once, however often the sweep is.
+    return jax.jit(step), [jax.jit(functools.partial(adjoint, regime)) for regime in known]
+
+
+def _enter(known: Known, given: list, beliefs: list, value: Number) -> tuple[list, Number, list]:
+    """A regime's next moments, less its process noise; its log joint density; and its pairs."""
+    (move, lookahead), size = known, len(known.lookahead)
+    above = list(zip(*np.triu_indices(size), strict=True))
+    count = len(given) - size - 1
+    noise_cross, log_switching, (noise,) = _cut(given, size, count, 1)
+    seen, zero = value == value, np.zeros((), value.dtype)
+
+    def weigh(coefficients: Row, numbers: Sequence) -> Any:
+        terms = zip(coefficients, numbers, strict=True)
+        return _sum([x if weight == 1 else weight * x for weight, x in terms if weight] or [zero])
+
+    def square(triangle: list) -> list[list]:
+        entry = dict(zip(above, triangle, strict=True))
+        return [[entry[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
+
+    def observe(belief: list, log_entering: Number) -> tuple:
+        mean, triangle, (log_weight,) = _cut(belief, size, len(above), 1)
+        spread = [weigh(lookahead, row) for row in square(triangle)]
+        variance = jax.lax.select(seen, weigh(lookahead, spread) + noise, np.ones_like(zero))
+        error = jax.lax.select(seen, value - weigh(lookahead, mean), zero)
+        precision = jax.lax.select(seen, inverse := 1 / variance, zero)
+        cross = [weigh(row, spread) + x for row, x in zip(move, noise_cross, strict=True)]
+        pull = error * precision
+        mean = [weigh(row, mean) + x * pull for row, x in zip(move, cross, strict=True)]
+        exponent = log_weight + log_entering - error * pull / 2
+        return mean, triangle, cross, exponent, jnp.sqrt(inverse), (variance, precision, error)
+
+    sources = map(observe, _cut(beliefs, *[len(beliefs) // count] * count), log_switching)
+    means, triangles, crosses, exponents, factors, fits = zip(*sources, strict=True)
+    origins, _, log_joint = _shares(exponents, factors)
+    pairs = [Pair(origin, origin, *fit) for origin, fit in zip(origins, fits, strict=True)]
+
+    def mixed(sources: Sequence[list]) -> list:
+        columns = zip(*sources, strict=True)
+        return sources[0] if count == 1 else [_sum(map(operator.mul, origins, x)) for x in columns]
+
+    outers = [(-pair.origin * pair.precision, x) for pair, x in zip(pairs, crosses, strict=True)]
+    for a, b in itertools.combinations(range(count), 2):
+        outers.append((origins[a] * origins[b], list(map(operator.sub, means[a], means[b]))))
+    scaled = [([scale * x for x in vector], vector) for scale, vector in outers]
+    covariance = square(mixed(triangles))
+    half = [[weigh(row, column) for column in covariance] for row in move]
+    triangle = [
+        _sum([weigh(move[j], half[i]), *(left[i] * right[j] for left, right in scaled)])
+        for i, j in above
+    ]
+    return mixed(means) + triangle, log_joint, pairs
+
+
+def _shares(exponents: Sequence, factors: Sequence = ()) -> tuple[list, list, Number]:
+    """Terms factor * exp(exponent) over their sum, the exponents less its logarithm, and that."""
+    if len(exponents) == 1:
+        (exponent,) = exponents
+        log_total = exponent + jnp.log(factors[0]) if factors else exponent
+        return [jnp.ones_like(exponent)], [jnp.zeros_like(exponent)], log_total
+    peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, exponents))
+    shifted = [x - peak for x in exponents]
+    terms = list(map(jnp.exp, shifted))
+    terms = list(map(operator.mul, terms, factors)) if factors else terms
+    mass = _sum(terms)
+    log_mass = jnp.log(mass)
+    return [term / mass for term in terms], [x - log_mass for x in shifted], peak + log_mass
+
+
+def _lengths(count: int, size: int) -> tuple[int, int]:
+    """Of a regime's belief, and of what it is given."""
+    return size + size * (size + 1) // 2 + 1, size + count + 1
+
+
+def _log_weights(beliefs: Array, count: int, width: int) -> Float[Array, "regime lane"]:
+    return beliefs.reshape(count, -1, width)[:, -1]
+
+
+def _row(series: Array, at: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(series, at, 0, False, allow_negative_indices=False)
+
+
+def _sum(terms: Iterable) -> Any:
+    return functools.reduce(operator.add, terms)
+
+
+def _cut(numbers: Sequence, *lengths: int) -> list[list]:
+    remaining = iter(numbers)
+    return [list(itertools.islice(remaining, length)) for length in lengths]
