@@ -6,9 +6,9 @@ Several devices each take a chunk of a sharded array, and several processes a sh
 
 import functools
 import os
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 import equinox as eqx
@@ -18,14 +18,20 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxkf._runtime import cluster
-from jaxkf._runtime.arrays import as_arrays, explaining_frames, one_row
+from jaxkf._runtime.arrays import as_arrays, explaining_frames, one_row, with_rows
 from jaxkf._runtime.snapshots import current_or_last, needed_by
 from jaxkf._runtime.traces import call_kept
 from jaxkf.errors import InputError
 from jaxkf.progress import progress
 
 # Enough lanes to fill vector registers while a step stays in cache, or to occupy an accelerator.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 16, 4096
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 32, 4096
+# Each core has a chunk of its own, so handing parts of one to other threads only costs time.
+_ONE_CORE = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 def padded_length(length: int) -> int:
@@ -37,7 +43,7 @@ def padded_length(length: int) -> int:
 def chunk_size(count: int) -> int:
     """How many of `count` series to run together on the default back end."""
     # Wider chunks have less overhead, but leave cores idle unless there are many of them.
-    on_cpu = _CPU_CHUNK * (2 if count >= 16 * _CPU_CHUNK else 1)
+    on_cpu = _CPU_CHUNK if count > _CPU_CHUNK * 3 // 2 else _CPU_CHUNK // 2
     most = on_cpu if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
     return min(most, 1 << (count - 1).bit_length())
 
@@ -67,38 +73,61 @@ def map_series(
     return map_chunks(_Vectorised(function), needed_by(function, arrays), chunk)
 
 
-def map_chunks(function: Callable[..., PyTree], batched: tuple, chunk: int | None = None) -> PyTree:
-    """Apply a function of a chunk of rows to all the rows of `batched`.
+def map_chunks(
+    function: Callable[..., PyTree],
+    batched: tuple,
+    chunk: int | None = None,
+    picks: tuple[np.ndarray, ...] | None = None,
+) -> PyTree:
+    """Apply a function of a chunk of rows to the rows of `batched`, or to those picked of each.
 
     The function is compiled once for good, so a caller's own must come through `current`.
     """
     rows, other = eqx.partition(batched, eqx.is_array)
-    rows = jax.tree.map(np.asarray, rows)
-    count = _count_rows(rows)
+    if picks is None:
+        rows = jax.tree.map(np.asarray, rows)
+        picks = (np.arange(_count_rows(rows)),) * len(rows)
+    count = len(picks[0])
+    chunk = chunk or chunk_size(count)
     if cluster.processes() > 1:
-        chunk = chunk or chunk_size(count)
-        return cluster.divided(lambda own: map_chunks(function, take(batched, own), chunk), count)
+        return cluster.divided(
+            lambda own: map_chunks(function, batched, chunk, tuple(at[own] for at in picks)), count
+        )
     shared, static = eqx.partition(function, eqx.is_array)
-    leaves, structure = jax.tree.flatten((static, other))
-    program = _program(tuple(leaves), structure, jax.config.read("jax_enable_x64"))
-    width = (chunk or chunk_size(count)) * jax.local_device_count()
-    # The last chunk repeats its last row, so that every chunk has the same shape.
-    groups = [np.minimum(np.arange(at, at + width), count - 1) for at in range(0, count, width)]
-    run = _run_threaded if jax.local_device_count() == 1 else _run_sharded
-    shapes = program.eval_shape(shared, take(rows, groups[0]))
-    output = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), shapes)
+    width = chunk * jax.local_device_count()
 
-    def keep(group: np.ndarray, part: PyTree) -> None:
-        for whole, piece in zip(jax.tree.leaves(output), jax.tree.leaves(part), strict=True):
-            whole[group[0] : group[-1] + 1] = np.asarray(piece)[: group[-1] + 1 - group[0]]
+    def cut(first: int) -> tuple:
+        # The last chunk repeats its last row, so that every chunk has the same shape.
+        group = np.minimum(np.arange(first, first + width), count - 1)
+        return tuple(take(tree, at[group]) for tree, at in zip(rows, picks, strict=True))
 
-    with (
-        progress("Filtering", len(groups)) as advance,
-        closing(run(program, shared, rows, groups, keep)) as finished,
-    ):
-        for _ in finished:
-            advance(1)
+    x64 = jax.config.read("jax_enable_x64")
+    types = jax.tree.map(jax.typeof, shared), with_rows(rows, (width,))
+    leaves, structure = jax.tree.flatten((static, other, types))
+    program = _program(tuple(leaves), structure, x64)
+    output = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), program.out_info)
+    wholes, firsts = jax.tree.leaves(output), range(0, count, width)
+
+    def run(first: int) -> None:
+        with jax.enable_x64(x64):  # The setting is per thread.
+            pieces = jax.tree.leaves(program(shared, cut(first)))
+        for whole, piece in zip(wholes, pieces, strict=True):
+            whole[first : first + width] = np.asarray(piece)[: count - first]
+
+    threaded = jax.local_device_count() == 1 and len(firsts) > 1
+    with progress("Filtering", len(firsts)) as advance:
+        finished = _pool().map(run, firsts) if threaded else (run(first) for first in firsts)
+        with closing(finished):  # type: ignore[type-var]
+            for _ in finished:
+                advance(1)
     return output
+
+
+def resident(tree: PyTree) -> PyTree:
+    """`tree` where its rows are best picked from, again and again: on an accelerator if alone."""
+    alone = jax.default_backend() != "cpu" and jax.local_device_count() == 1
+    move = jax.device_put if alone else np.asarray
+    return jax.tree.map(lambda leaf: move(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
 def _count_rows(tree: PyTree) -> int:
@@ -112,7 +141,7 @@ def _count_rows(tree: PyTree) -> int:
 
 def take(tree: PyTree, rows: np.ndarray) -> PyTree:
     """The given rows of every array in `tree`."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[rows] if eqx.is_array(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: leaf[rows] if eqx.is_array(leaf) else leaf, tree)
 
 
 class _Vectorised(eqx.Module):
@@ -124,51 +153,27 @@ class _Vectorised(eqx.Module):
 
 @functools.lru_cache(maxsize=128)
 def _program(leaves: tuple, structure: Any, x64: bool) -> Any:
-    """The jitted function of (shared arrays, rows). `x64` only keys the cache."""
-    static, other = jax.tree.unflatten(structure, leaves)
+    """The compiled function of (shared arrays, rows). `x64` only keys the cache."""
+    static, other, types = jax.tree.unflatten(structure, leaves)
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), types
+    )
 
     def chunk(shared: PyTree, rows: PyTree) -> PyTree:
         return call_kept(eqx.combine(shared, static), *eqx.combine(rows, other))
 
-    if jax.local_device_count() == 1:
-        return jax.jit(chunk)
-    split = PartitionSpec("series")
-    sharded = jax.shard_map(
-        chunk, mesh=_mesh(), in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-    )
-    # Every process needs every result, so that all of them take the same next step.
-    return jax.jit(sharded, out_shardings=NamedSharding(_mesh(), PartitionSpec()))
-
-
-def _run_threaded(
-    program: Any, shared: PyTree, rows: PyTree, groups: list, keep: Callable
-) -> Generator:
-    compiled = program.lower(shared, take(rows, groups[0])).compile()
-    x64 = jax.config.read("jax_enable_x64")
-
-    def run(group: np.ndarray) -> None:
-        with jax.enable_x64(x64):  # The setting is per thread.
-            keep(group, compiled(shared, take(rows, group)))
-
-    yield from _pool().map(run, groups)
-
-
-def _run_sharded(
-    program: Any, shared: PyTree, rows: PyTree, groups: list, keep: Callable
-) -> Generator:
-    sharding = NamedSharding(_mesh(), PartitionSpec("series"))
-
-    def spread(leaf: np.ndarray) -> jax.Array:
-        return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
-
-    for group in groups:
-        result = program(shared, jax.tree.map(spread, take(rows, group)))
-        yield keep(group, jax.tree.map(lambda leaf: leaf.addressable_data(0), result))
-
-
-@functools.cache
-def _mesh() -> Mesh:
-    return Mesh(np.array(jax.local_devices()), ("series",))
+    if jax.local_device_count() > 1:
+        mesh, split = Mesh(np.array(jax.local_devices()), ("series",)), PartitionSpec("series")
+        parts = PartitionSpec(), split
+        sharded = jax.shard_map(chunk, mesh=mesh, in_specs=parts, out_specs=split, check_vma=False)
+        program = jax.jit(sharded, in_shardings=tuple(NamedSharding(mesh, part) for part in parts))
+    else:
+        program = jax.jit(chunk)
+    lowered = program.lower(*shapes)
+    if jax.default_backend() == "cpu":
+        with suppress(jax.errors.JaxRuntimeError):  # A later XLA may have dropped an option.
+            return lowered.compile(_ONE_CORE)
+    return lowered.compile()
 
 
 def usable_cores() -> int:

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from jaxkf._runtime.devices import map_series
 from jaxkf._runtime.traces import compiled_call
-from jaxkf.learning.layout import Layout
+from jaxkf.learning.layout import Layout, Objective
+from jaxkf.learning.optimise import gradients_around
 from jaxkf.learning.parameters import Parameter, is_wrapper, learned, resolve, split
 
 NOTES = ("", "at bound", "not identified", "not at a maximum", "no finite curvature")
@@ -20,6 +22,8 @@ _REGULAR, _AT_BOUND, _UNIDENTIFIED, _NOT_MAXIMAL, _NOT_FINITE = range(len(NOTES)
 _FLAT = 1e-4
 # A direction involves the parameters that it moves by more than this share.
 _INVOLVED = 1e-2
+# In a logarithm or log-odds. The curvature is then right to about its square.
+_STEP = 1e-4
 
 
 class Uncertainty(eqx.Module):
@@ -73,10 +77,34 @@ def _standard_errors(loss: Callable, layout: Layout, raw: Array, data: PyTree) -
         slope = -jax.grad(loss)(raw, data)
         return slope, slope
 
+    return _from_curvature(layout, raw, *jax.jacfwd(gradient, has_aux=True)(raw))
+
+
+def batch_errors(objective: Objective, model: PyTree, data: PyTree, starts: int) -> Uncertainty:
+    """`standard_errors` of each series, after `maximise_batch` from `starts` starts in float64.
+
+    The curvature comes from central differences of the gradient, several times as fast as second
+    derivatives. One step suits all parameters only if they are constrained, and so have no units.
+    """
+    layout, raw = Layout.of(model, batch_axes=1)
+    ahead = _STEP * np.eye(layout.size)
+    gradients = gradients_around(objective, model, data, np.r_[ahead, -ahead], starts)
+    after, before = np.split(gradients, 2, axis=1)
+    hessian = (after - before) / (2 * _STEP)
+    return map_series(_Delta(layout.bare()), raw, hessian, gradients.mean(axis=1))
+
+
+class _Delta(eqx.Module):
+    layout: Layout
+
+    def __call__(self, raw: Array, hessian: Array, slope: Array) -> Uncertainty:
+        return _from_curvature(self.layout, raw, hessian, slope)
+
+
+def _from_curvature(layout: Layout, raw: Array, hessian: Array, slope: Array) -> Uncertainty:
     def values(raw: Array) -> Array:
         return _gather(layout.model(raw), resolve)
 
-    hessian, slope = jax.jacfwd(gradient, has_aux=True)(raw)
     model = layout.model(raw)
     covariance, flags = _invert(
         -(hessian + hessian.T) / 2,

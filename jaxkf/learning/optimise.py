@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxkf._runtime import cluster
 from jaxkf._runtime.arrays import as_arrays, is_traced, with_rows
-from jaxkf._runtime.devices import chunk_size, map_chunks, take
+from jaxkf._runtime.devices import chunk_size, map_chunks, resident, take
 from jaxkf._runtime.snapshots import current
 from jaxkf._runtime.traces import compiled_call
 from jaxkf.errors import InputError
@@ -152,23 +153,71 @@ def maximise_batch(
             `maximise` does the same work.
     """
     layout, points = Layout.of(starts, batch_axes=2)
-    series, each, size = points.shape
+    series, each, _ = points.shape
     rows = {leaf.shape[:1] for leaf in jax.tree.leaves(as_arrays(data)) if eqx.is_array(leaf)}
     if rows - {(series,)}:
         raise InputError(
             f"The starts are for {series} series, so each array in data needs {series} rows."
         )
-    points = points.reshape(-1, size)
     loss, data = layout.loss(objective, data, batched=True)
     if is_traced((loss, points, data)):
         raise InputError(
             "maximise_batch cannot run under jit, grad or vmap. There, use vmap of maximise."
         )
     stepper = _stepper(optimiser, max_steps, tolerance, layout, each)
+    chunk, data = chunk_size(series * each), resident(data)
+
+    def of_series(own: np.ndarray) -> tuple:
+        return _best_of(loss, stepper, np.asarray(points)[own], data, own, chunk, tolerance, prune)
+
+    point, value, steps, outcome = cluster.divided(of_series, series)
+    return Optimum(layout.model(point), -value, steps, outcome)
+
+
+def gradients_around(
+    objective: Objective,
+    model: PyTree,
+    data: PyTree,
+    moves: Float[np.ndarray, "move size"],
+    starts: int,
+) -> Float[np.ndarray, "series move size"]:
+    """The objective's gradient at each series' unconstrained numbers plus each move.
+
+    It is a search of one step, which `maximise_batch` from as many starts has compiled already.
+    """
+    layout, centres = Layout.of(model, batch_axes=1)
+    points = (np.asarray(centres)[:, None] + moves[None]).reshape(-1, layout.size)
+    loss, data = layout.loss(objective, data, batched=True)
+    stepper, chunk = _stepper(None, 1, 0.0, layout), chunk_size(len(centres) * starts)
+    searches, advance = _started(loss, stepper, points, data, chunk)
+    every = np.arange(len(points))
+    best = map_chunks(advance, (searches, resident(data)), chunk, (every, every // len(moves))).best
+    gradients = np.where(np.isfinite(best.loss)[:, None], -best.gradient, np.nan)
+    return gradients.reshape(len(centres), *moves.shape)
+
+
+def _started(
+    loss: Callable, stepper: Stepper, points: Any, data: PyTree, chunk: int
+) -> tuple[Search, Callable]:
+    """A search from each point, and the function that takes a chunk of them through a round."""
     length = _CPU_ROUND if jax.default_backend() == "cpu" else _ACCELERATOR_ROUND
-    chunk = chunk_size(series * each)
     searches = map_chunks(current(_Start(stepper), with_rows(points, (chunk,))), (points,), chunk)
-    advance = current(_Round(loss, stepper, length), *with_rows((searches, data), (chunk,)))
+    return searches, current(_Round(loss, stepper, length), *with_rows((searches, data), (chunk,)))
+
+
+def _best_of(
+    loss: Callable,
+    stepper: Stepper,
+    starts: Float[Any, "series start size"],
+    data: PyTree,
+    rows: Int[np.ndarray, " series"],
+    chunk: int,
+    tolerance: float,
+    prune: bool,
+) -> tuple[np.ndarray, ...]:
+    """For these rows of the data: the best point, its loss, the steps taken, and the outcome."""
+    series, each, size = starts.shape
+    searches, advance = _started(loss, stepper, starts.reshape(-1, size), data, chunk)
     running = np.arange(series * each)
 
     def standing() -> Float[np.ndarray, "series start"]:
@@ -179,8 +228,7 @@ def maximise_batch(
     with progress("Fitting", running.size) as finished:
         while running.size:
             before = standing()
-            batch = (take(searches, running), take(data, running // each))
-            moved = map_chunks(advance, batch, chunk)
+            moved = map_chunks(advance, (searches, data), chunk, (running, rows[running // each]))
             for whole, part in zip(jax.tree.leaves(searches), jax.tree.leaves(moved), strict=True):
                 whole[running] = part
             if prune:
@@ -191,7 +239,7 @@ def maximise_batch(
             finished(count - running.size)
     winner = take(searches, np.arange(series) * each + standing().argmin(axis=1))
     steps = searches.steps.reshape(-1, each).sum(axis=1)
-    return Optimum(layout.model(winner.best.point), -winner.best.loss, steps, winner.outcome)
+    return winner.best.point, winner.best.loss, steps, winner.outcome
 
 
 def _hopeless(

@@ -17,6 +17,7 @@ from jaxkf.components.seasonal import Seasonal
 from jaxkf.data.panel import MONTH, Panel
 from jaxkf.errors import InputError
 from jaxkf.filters import LinearModel, SwitchingModel
+from jaxkf.learning.inference import batch_errors
 from jaxkf.learning.optimise import maximise_batch
 from jaxkf.learning.parameters import Parameter, Positive, resolve
 from jaxkf.models.base import (
@@ -31,7 +32,6 @@ from jaxkf.models.base import (
 from jaxkf.models.blocks import generator
 from jaxkf.models.trend import count_scale
 from jaxkf.models.trend.series import (
-    Curvature,
     Extrapolate,
     History,
     Likelihood,
@@ -166,8 +166,8 @@ class TrendModel(Model):
 
     def uncertainty(self, panel: Panel, estimates: Estimates) -> Mapping[str, StandardErrors]:
         parameters = self._constrained(estimates.local, panel.period_days)
-        curvature = Curvature(_Build(self, panel.period_days))
-        found = map_series(curvature, parameters, self._series(panel))
+        likelihood = Likelihood(_Build(self, panel.period_days))
+        found = batch_errors(likelihood, parameters, self._series(panel), self.starts)
         return {
             name: StandardErrors(found.errors[:, at], found.notes[:, at])
             for at, name in enumerate(sorted(parameters))

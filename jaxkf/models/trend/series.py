@@ -13,7 +13,6 @@ from jaxkf import filters
 from jaxkf._runtime.devices import padded_length
 from jaxkf.filters import Filtered, Gaussian, LinearModel, Mixture, SwitchingModel
 from jaxkf.filters.likelihood import log_likelihood
-from jaxkf.learning.inference import Uncertainty, standard_errors
 from jaxkf.models.blocks import first_seen, shift
 
 Parameters = dict[str, Float[Array, ""]]
@@ -62,15 +61,6 @@ class Likelihood(eqx.Module):
 
     def __call__(self, parameters: Parameters, series: Series) -> Float[Array, ""]:
         return log_likelihood(self.build(parameters, series.first), series.later)
-
-
-class Curvature(eqx.Module):
-    """Standard errors, from parameters that still carry their constraints."""
-
-    build: Builder
-
-    def __call__(self, parameters: dict, series: Series) -> Uncertainty:
-        return standard_errors(Likelihood(self.build), parameters, series)
 
 
 class Track(eqx.Module):
