@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,7 @@ from jaxkf.models.base import (
 from jaxkf.models.blocks import generator
 from jaxkf.models.trend import count_scale
 from jaxkf.models.trend.series import (
+    Draws,
     Extrapolate,
     History,
     Likelihood,
@@ -155,10 +157,11 @@ class TrendModel(Model):
         self, panel: Panel, estimates: Estimates, horizon: int, samples: int, key: PRNGKeyArray
     ) -> Prediction:
         final = self._filter(panel, estimates)[1].final
-        extrapolate = Extrapolate(_Build(self, panel.period_days), horizon, samples, key)
+        random = generator(key)
+        shared = Draws.of(random, horizon, final.mean.shape[-1], samples)
+        extrapolate = Extrapolate(_Build(self, panel.period_days), shared)
         mean, deviation, paths = map_series(extrapolate, dict(estimates.local), final)
         # Shuffling makes the locations' draws independent of each other.
-        random = generator(key)
         for draws in paths:
             draws[:] = self._to_counts(draws[random.permutation(samples)])
         quantiles = mean[..., None] + deviation[..., None] * ndtri(QUANTILE_LEVELS)
@@ -230,9 +233,14 @@ class TrendModel(Model):
         return count_scale.to_counts(values) if self.stabilise else values
 
     def _filter(self, panel: Panel, estimates: Estimates) -> tuple[Series, History]:
-        series = self._series(panel)
-        track = Track(_Build(self, panel.period_days))
-        return series, map_series(track, dict(estimates.local), series)
+        series, track = self._series(panel), Track(_Build(self, panel.period_days))
+        inputs = track, dict(estimates.local), series
+        # Tracking and forecasting both start here, so the first leaves its result for the second.
+        earlier, history = _filtered.pop(panel, (None, None))
+        if history is None or not _same(inputs, earlier):
+            history = map_series(*inputs)
+            _filtered[panel] = inputs, history
+        return series, history
 
 
 @dataclass(frozen=True)
@@ -249,6 +257,12 @@ class _Build:
 
 
 _resolved = jax.jit(resolve)
+_filtered: WeakKeyDictionary[Panel, tuple[Any, History]] = WeakKeyDictionary()
+
+
+def _same(inputs: tuple, others: tuple) -> bool:
+    pairs = zip(jax.tree.leaves(inputs[1:]), jax.tree.leaves(others[1:]), strict=True)
+    return inputs[0] == others[0] and all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
 
 def _warmed(

@@ -7,11 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from jaxkf import filters
 from jaxkf._runtime.devices import padded_length
 from jaxkf.filters import Filtered, Gaussian, LinearModel, Mixture, SwitchingModel
+from jaxkf.filters.core.roots import covariance_root
 from jaxkf.filters.likelihood import log_likelihood
 from jaxkf.models.blocks import first_seen, shift
 
@@ -94,25 +95,64 @@ class Track(eqx.Module):
         )
 
 
+class Draws(NamedTuple):
+    """The random numbers of a forecast, which all series share. Step 0 is the last belief's."""
+
+    shocks: Float[Any, "step state sample"]
+    noises: Float[Any, "step sample"]
+    choices: Float[Any, "step sample"]  # uniform, for the regimes
+
+    @classmethod
+    def of(cls, random: np.random.Generator, horizon: int, size: int, samples: int) -> "Draws":
+        """Made on the host, since JAX's generators take seconds to compile."""
+        normal = random.standard_normal((horizon + 1, size + 1, samples), np.float32)
+        return cls(normal[:, 1:], normal[:, 0], random.random((horizon + 1, samples), np.float32))
+
+
 class Extrapolate(eqx.Module):
     """From the last belief: each future value's mean and deviation, and joint draws."""
 
     build: Builder
-    horizon: int
-    samples: int
-    key: PRNGKeyArray
+    draws: Draws
 
     def __call__(
         self, parameters: Parameters, belief: Gaussian | Mixture
     ) -> tuple[Float[Array, " horizon"], Float[Array, " horizon"], Float[Array, "sample horizon"]]:
-        model = self.build(parameters, jnp.zeros(()))
-        predict: Callable = (
-            filters.switching_predict if isinstance(belief, Mixture) else filters.kalman_predict
-        )
-        ahead = predict(model, belief, self.horizon).observations
-        # All series share the random numbers, which are then drawn once for a whole chunk.
-        paths = jax.vmap(lambda key: filters.sample_path(model, key, self.horizon, belief))(
-            jax.random.split(self.key, self.samples)
-        )
-        draws = paths.observations[..., 0].astype(jnp.float32)
-        return ahead.mean[:, 0], jnp.sqrt(ahead.variance[:, 0]), draws
+        model: Any = self.build(parameters, jnp.zeros(()))
+        horizon = len(self.draws.noises) - 1
+        if isinstance(belief, Mixture):
+            ahead = filters.switching_predict(model, belief, horizon).observations
+            regimes, chain = model.regimes, model.switching
+        else:
+            ahead = filters.kalman_predict(model, belief, horizon).observations
+            regimes, chain = (model,), jnp.ones((1, 1))
+            belief = Mixture(belief.mean[None], belief.covariance[None], jnp.zeros(1))
+        paths = _paths(regimes, chain, belief, self.draws)
+        return ahead.mean[:, 0], jnp.sqrt(ahead.variance[:, 0]), paths.T.astype(jnp.float32)
+
+
+def _paths(
+    regimes: tuple[LinearModel, ...], chain: Array, belief: Mixture, draws: Draws
+) -> Float[Array, "horizon sample"]:
+    """What `sample_path` draws, for all samples in one product. The regimes are observed alike."""
+    noises = jnp.stack([regime.process_noise for regime in regimes])
+    roots = jax.vmap(covariance_root)(jnp.concatenate([belief.covariance, noises]))
+    start_roots, noise_roots = jnp.split(roots, 2)
+    row, deviation = regimes[0].observation[0], jnp.sqrt(regimes[0].observation_noise[0, 0])
+
+    def chosen(chances: Float[Array, "regime #sample"], choice: Array) -> Int[Array, " sample"]:
+        return (jnp.cumsum(chances, axis=0)[:-1] < choice[None]).sum(axis=0, dtype=jnp.int32)
+
+    def step(before: tuple[Array, Array], now: Draws) -> tuple[tuple[Array, Array], Array]:
+        index = chosen(chain[before[0]].T, now.choices)
+        moved = [
+            regime.transition @ before[1] + root @ now.shocks
+            for regime, root in zip(regimes, noise_roots, strict=True)
+        ]
+        states = jax.lax.select_n(jnp.broadcast_to(index, before[1].shape), *moved)
+        return (index, states), row @ states + deviation * now.noises
+
+    index = chosen(belief.probabilities[:, None], draws.choices[0])
+    starts = belief.mean[..., None] + start_roots @ draws.shocks[0]
+    first = index, jax.lax.select_n(jnp.broadcast_to(index, starts.shape[1:]), *starts)
+    return jax.lax.scan(step, first, Draws(*(part[1:] for part in draws)))[1]
