@@ -8,7 +8,7 @@ import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import closing
 from typing import Any
 
 import equinox as eqx
@@ -19,6 +19,7 @@ from jaxtyping import PyTree
 
 from jaxkf._runtime import cluster
 from jaxkf._runtime.arrays import as_arrays, explaining_frames, one_row, with_rows
+from jaxkf._runtime.compiler import compile_for_one_core
 from jaxkf._runtime.snapshots import current_or_last, needed_by
 from jaxkf._runtime.traces import call_kept
 from jaxkf.errors import InputError
@@ -26,12 +27,6 @@ from jaxkf.progress import progress
 
 # Enough lanes to fill vector registers while a step stays in cache, or to occupy an accelerator.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 32, 4096
-# Each core has a chunk of its own, so handing parts of one to other threads only costs time.
-_ONE_CORE = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-    "xla_cpu_prefer_vector_width": 512,
-}
 
 
 def padded_length(length: int) -> int:
@@ -70,7 +65,7 @@ def map_series(
     _count_rows(arrays)
     with explaining_frames(batched):
         function = current_or_last(function, *one_row(arrays))
-    return map_chunks(_Vectorised(function), needed_by(function, arrays), chunk)
+    return map_chunks(_Vectorised(function), needed_by(function, arrays), chunk, None, False)
 
 
 def map_chunks(
@@ -78,10 +73,12 @@ def map_chunks(
     batched: tuple,
     chunk: int | None = None,
     picks: tuple[np.ndarray, ...] | None = None,
+    repeated: bool = True,
 ) -> PyTree:
     """Apply a function of a chunk of rows to the rows of `batched`, or to those picked of each.
 
     The function is compiled once for good, so a caller's own must come through `current`.
+    Unless it is `repeated` many times over, a command spends less on compiling it.
     """
     rows, other = eqx.partition(batched, eqx.is_array)
     if picks is None:
@@ -91,7 +88,10 @@ def map_chunks(
     chunk = chunk or chunk_size(count)
     if cluster.processes() > 1:
         return cluster.divided(
-            lambda own: map_chunks(function, batched, chunk, tuple(at[own] for at in picks)), count
+            lambda own: map_chunks(
+                function, batched, chunk, tuple(at[own] for at in picks), repeated
+            ),
+            count,
         )
     shared, static = eqx.partition(function, eqx.is_array)
     width = chunk * jax.local_device_count()
@@ -104,7 +104,7 @@ def map_chunks(
     x64 = jax.config.read("jax_enable_x64")
     types = jax.tree.map(jax.typeof, shared), with_rows(rows, (width,))
     leaves, structure = jax.tree.flatten((static, other, types))
-    program = _program(tuple(leaves), structure, x64)
+    program = _program(tuple(leaves), structure, x64, repeated)
     output = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), program.out_info)
     wholes, firsts = jax.tree.leaves(output), range(0, count, width)
 
@@ -152,7 +152,7 @@ class _Vectorised(eqx.Module):
 
 
 @functools.lru_cache(maxsize=128)
-def _program(leaves: tuple, structure: Any, x64: bool) -> Any:
+def _program(leaves: tuple, structure: Any, x64: bool, repeated: bool) -> Any:
     """The compiled function of (shared arrays, rows). `x64` only keys the cache."""
     static, other, types = jax.tree.unflatten(structure, leaves)
     shapes = jax.tree.map(
@@ -169,11 +169,7 @@ def _program(leaves: tuple, structure: Any, x64: bool) -> Any:
         program = jax.jit(sharded, in_shardings=tuple(NamedSharding(mesh, part) for part in parts))
     else:
         program = jax.jit(chunk)
-    lowered = program.lower(*shapes)
-    if jax.default_backend() == "cpu":
-        with suppress(jax.errors.JaxRuntimeError):  # A later XLA may have dropped an option.
-            return lowered.compile(_ONE_CORE)
-    return lowered.compile()
+    return compile_for_one_core(program.lower(*shapes), repeated)
 
 
 def usable_cores() -> int:

@@ -140,7 +140,9 @@ def _predict(
 
 def _bounded(panel: Panel, values: np.ndarray) -> np.ndarray:
     """Within the bounds of the panel's kind. An infinity stays, since it marks a failure."""
-    return np.where(values == np.inf, values, np.clip(values, 0, UPPER_BOUNDS[panel.kind]))
+    bounded = np.clip(values, 0, UPPER_BOUNDS[panel.kind])
+    bounded[values == np.inf] = np.inf
+    return bounded
 
 
 def _weekly_totals(panel: Panel, daily: Float[np.ndarray, "location sample day"]) -> Paths:

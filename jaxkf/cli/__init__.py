@@ -10,12 +10,15 @@ import warnings
 from collections.abc import Sequence
 
 from jaxkf.cli.arguments import parser
+from jaxkf.cli.tuning import tune_process
 from jaxkf.errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     arguments = parser().parse_args(argv)
+    if argv is None:
+        tune_process()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Data are always UTF-8. A summary suits the terminal, even if that loses a letter.
         sys.stdout.reconfigure(

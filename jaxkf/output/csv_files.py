@@ -2,15 +2,17 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from jaxtyping import UInt8
 
 from jaxkf.output.atomic import atomic_path
+from jaxkf.output.digits import PAD, decimal_cells, text_cells
 
-_ROWS_AT_ONCE = 100_000
+_ROWS_AT_ONCE, _BYTES_AT_ONCE = 100_000, 2_000_000
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
 _HARMLESS = re.compile(r"\s*([+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|-+)\s*", re.ASCII)
 # Some spreadsheets split cells at semicolons or tabs, which could expose a formula within a name.
@@ -23,29 +25,45 @@ def write_csv(frame: pd.DataFrame | Iterable[pd.DataFrame], path: str | os.PathL
     Text that a spreadsheet would run as a formula gets a leading apostrophe. A table too large
     to hold can be given as parts with the same columns.
     """
-    with atomic_path(path) as draft, open(draft, "w", encoding="utf-8", newline="") as file:
+    with atomic_path(path) as draft, open(draft, "wb") as file:
         for number, part in enumerate([frame] if isinstance(frame, pd.DataFrame) else frame):
             if number == 0:
-                file.write(",".join(_text_cell(str(name)) for name in part.columns) + "\n")
+                file.write(
+                    ",".join(_text_cell(str(name)) for name in part.columns).encode() + b"\n"
+                )
             for first in range(0, len(part), _ROWS_AT_ONCE):
-                rows = part.iloc[first : first + _ROWS_AT_ONCE]
-                columns = [_cells(column) for _, column in rows.items()]
-                file.write("\n".join(map(",".join, zip(*columns, strict=True))) + "\n")
+                file.writelines(_lines(part.iloc[first : first + _ROWS_AT_ONCE]))
     return Path(path)
 
 
-def _cells(column: pd.Series) -> list[str]:
-    """Each distinct value is formatted once, which makes this much faster than `to_csv`."""
+def _lines(rows: pd.DataFrame) -> Iterator[bytes]:
+    """The rows as text, put together as a matrix of bytes, which is much faster than `to_csv`."""
+    columns = [_cells(column) for _, column in rows.items()]
+    width = sum(cells(slice(0)).shape[1] + 1 for cells in columns)
+    step = max(_BYTES_AT_ONCE // width, 1)
+    for first in range(0, len(rows), step):
+        comma = np.full((min(step, len(rows) - first), 1), ord(","), np.uint8)
+        lines = np.hstack(
+            [x for cells in columns for x in (cells(slice(first, first + step)), comma)]
+        )
+        lines[:, -1] = ord("\n")
+        yield lines.tobytes().translate(None, bytes([PAD]))
+
+
+def _cells(column: pd.Series) -> Callable[[slice], UInt8[np.ndarray, "row width"]]:
+    """What gives some rows' padded cells. Each distinct value is formatted once."""
+    if column.dtype == np.float32:
+        values = column.to_numpy()
+        return lambda rows: decimal_cells(values[rows])
     codes, distinct = pd.factorize(column)
     if isinstance(distinct, pd.DatetimeIndex):
-        cells = list(distinct.strftime("%Y-%m-%d"))
-    elif distinct.dtype == np.float32:
-        cells = list(map(str, distinct.to_numpy()))
+        texts = list(distinct.strftime("%Y-%m-%d"))
     elif pd.api.types.is_numeric_dtype(distinct):
-        cells = list(map(str, distinct.tolist()))
+        texts = list(map(str, distinct.tolist()))
     else:
-        cells = [_cell(value) for value in distinct]
-    return np.array([*cells, ""], dtype=object)[codes].tolist()  # A missing value's code is -1.
+        texts = [_cell(value) for value in distinct]
+    cells = text_cells([*texts, ""])  # A missing value's code is -1.
+    return lambda rows: cells.take(codes[rows], axis=0)
 
 
 def _cell(value: object) -> str:

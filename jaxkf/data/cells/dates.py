@@ -70,10 +70,16 @@ def parse_dates(cells: pd.Series, date_format: str | None, notes: Notes) -> Date
     # Timestamps of one day share their text.
     shared, unique = pd.factorize(np.array(texts, dtype=object)[dated])
     texts = list(unique)
-    readings = {
-        name: np.array([_attempt(reader, text) for text in texts], dtype="datetime64[D]")
-        for name, reader in _readers(texts, str(cells.name), date_format).items()
-    }
+    readers = _readers(texts, str(cells.name), date_format)
+    # Once a format is found that fits, those that fail on the first cell need not be tried.
+    likely = {name: read for name, read in readers.items() if _attempt(read, texts[0])}
+    for tried in (likely, readers):
+        readings = {
+            name: np.array([_attempt(reader, text) for text in texts], dtype="datetime64[D]")
+            for name, reader in tried.items()
+        }
+        if any(not np.isnat(days).any() for days in readings.values()):
+            break
     best = min(readings, key=lambda name: np.isnat(readings[name]).sum())
     if np.isnat(readings[best]).any():
         code = np.flatnonzero(dated)[np.isnat(readings[best])[shared].argmax()]

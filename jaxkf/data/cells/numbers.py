@@ -70,6 +70,9 @@ def has_percent_signs(cells: pd.Series) -> bool:
 
 def _from_text(cells: pd.Series, decimal: str | None, notes: Notes, whole: bool) -> Numbers:
     codes, distinct = pd.factorize(cells)
+    distinct = distinct.tolist()
+    if all(type(cell) is str and cell.isdecimal() for cell in distinct):  # As in most files.
+        return Numbers(np.array([*map(float, distinct), np.nan])[codes])
     texts = [_plain(cell) if whole else _plain(cell).removesuffix("%") for cell in distinct]
     written = [t for t, cell in zip(texts, distinct, strict=True) if t and isinstance(cell, str)]
     mark = decimal or _decimal_mark(written, str(cells.name), notes, whole)

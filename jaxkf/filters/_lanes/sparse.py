@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import add, mul  # These trace in a third of the time of the operators.
 from jaxtyping import Array, Float
 
 from jaxkf._runtime.arrays import is_traced
@@ -183,7 +184,9 @@ def _enter(known: Known, given: list, beliefs: list, value: Number) -> tuple[lis
 
     def weigh(coefficients: Row, numbers: Sequence) -> Any:
         terms = zip(coefficients, numbers, strict=True)
-        return _sum([x if weight == 1 else weight * x for weight, x in terms if weight] or [zero])
+        return _sum(
+            [x if weight == 1 else mul(x, zero + weight) for weight, x in terms if weight] or [zero]
+        )
 
     def square(triangle: list) -> list[list]:
         entry = dict(zip(above, triangle, strict=True))
@@ -208,16 +211,16 @@ def _enter(known: Known, given: list, beliefs: list, value: Number) -> tuple[lis
 
     def mixed(sources: Sequence[list]) -> list:
         columns = zip(*sources, strict=True)
-        return sources[0] if count == 1 else [_sum(map(operator.mul, origins, x)) for x in columns]
+        return sources[0] if count == 1 else [_sum(map(mul, origins, x)) for x in columns]
 
     outers = [(-pair.origin * pair.precision, x) for pair, x in zip(pairs, crosses, strict=True)]
     for a, b in itertools.combinations(range(count), 2):
         outers.append((origins[a] * origins[b], list(map(operator.sub, means[a], means[b]))))
-    scaled = [([scale * x for x in vector], vector) for scale, vector in outers]
+    scaled = [([mul(scale, x) for x in vector], vector) for scale, vector in outers]
     covariance = square(mixed(triangles))
     half = [[weigh(row, column) for column in covariance] for row in move]
     triangle = [
-        _sum([weigh(move[j], half[i]), *(left[i] * right[j] for left, right in scaled)])
+        _sum([weigh(move[j], half[i]), *(mul(left[i], right[j]) for left, right in scaled)])
         for i, j in above
     ]
     return mixed(means) + triangle, log_joint, pairs
@@ -252,7 +255,7 @@ def _row(series: Array, at: Array) -> Array:
 
 
 def _sum(terms: Iterable) -> Any:
-    return functools.reduce(operator.add, terms)
+    return functools.reduce(add, terms)
 
 
 def _cut(numbers: Sequence, *lengths: int) -> list[list]:
