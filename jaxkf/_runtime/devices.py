@@ -108,18 +108,19 @@ def map_chunks(
     output = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), program.out_info)
     wholes, firsts = jax.tree.leaves(output), range(0, count, width)
 
-    def run(first: int) -> None:
+    def run(first: int) -> int:
         with jax.enable_x64(x64):  # The setting is per thread.
             pieces = jax.tree.leaves(program(shared, cut(first)))
         for whole, piece in zip(wholes, pieces, strict=True):
             whole[first : first + width] = np.asarray(piece)[: count - first]
+        return 1
 
     threaded = jax.local_device_count() == 1 and len(firsts) > 1
     with progress("Filtering", len(firsts)) as advance:
         finished = _pool().map(run, firsts) if threaded else (run(first) for first in firsts)
         with closing(finished):  # type: ignore[type-var]
-            for _ in finished:
-                advance(1)
+            for done in finished:
+                advance(done)
     return output
 
 

@@ -24,7 +24,7 @@ class ConstantVelocity(Component):
 
     def block(self) -> Block:
         variance, size = as_float(self.variance), 2 + self.idle_acceleration
-        rows = [[1, 1, 0], [0, self.damping, 0], [0, 0, 0]]
+        rows: list[list] = [[1, 1, 0], [0, self.damping, 0], [0, 0, 0]]
         transition = matrix([row[:size] for row in rows[:size]], variance.dtype)
         shape = jnp.array([[1 / 3, 1 / 2, 0], [1 / 2, 1, 0], [0, 0, 0]], variance.dtype)
         level = matrix([1, 0, 0][:size], variance.dtype)

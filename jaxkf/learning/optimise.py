@@ -214,7 +214,7 @@ def _best_of(
     chunk: int,
     tolerance: float,
     prune: bool,
-) -> tuple[np.ndarray, ...]:
+) -> tuple:
     """For these rows of the data: the best point, its loss, the steps taken, and the outcome."""
     series, each, size = starts.shape
     searches, advance = _started(loss, stepper, starts.reshape(-1, size), data, chunk)
@@ -223,7 +223,7 @@ def _best_of(
     def standing() -> Float[np.ndarray, "series start"]:
         """The losses, with a checked maximum ahead of a start that only ties with it."""
         lead = tolerance * np.minimum(abs(searches.best.loss), 1) * (searches.outcome == Outcome.OK)
-        return (searches.best.loss - lead).reshape(-1, each)
+        return np.asarray(searches.best.loss - lead).reshape(-1, each)
 
     with progress("Fitting", running.size) as finished:
         while running.size:

@@ -1,10 +1,12 @@
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxkf.components import DampedTrend
 from jaxkf.filters.core.types import Gaussian, LinearModel, SwitchingModel
 from jaxkf.filters.gaussian.kalman import extended_filter, kalman_filter
 from jaxkf.filters.likelihood import log_likelihood
@@ -65,6 +67,50 @@ def test_value_and_every_gradient_equal_the_plain_filter(regimes, size, varying,
         lambda path, x: (x + x.mT) / 2 if "covariance" in str(path) else x, theirs
     )
     assert_trees_close(ours, theirs)
+
+
+@pytest.mark.parametrize(
+    ("regimes", "size", "varying"), [(1, 4, True), (2, 3, False), (3, 1, True)]
+)
+def test_constant_matrices_take_the_fused_kernel_with_the_same_gradients(regimes, size, varying):
+    batch = batch_of([random_problem(seed, regimes, size, varying) for seed in range(5)])
+    first = random_problem(9, regimes, size)[0]
+    fixed = first.regimes if regimes > 1 else (first,)
+
+    def with_constants(function, model, values):
+        parts = [
+            # Zeros and ones are the entries that the kernel treats apart.
+            replace(
+                own, transition=np.triu(other.transition.clip(max=1)), observation=other.observation
+            )
+            for own, other in zip(model.regimes if regimes > 1 else (model,), fixed, strict=True)
+        ]
+        return function(replace(model, regimes=tuple(parts)) if regimes > 1 else parts[0], values)
+
+    ours, theirs = (
+        jax.jit(jax.vmap(jax.value_and_grad(partial(with_constants, function), (0, 1))))
+        for function in (log_likelihood, plain)
+    )
+    on_cpu = ours.lower(*batch)
+    assert "tensor<5x2xf64>" in on_cpu.as_text()  # The two copies that a fused loop reduces.
+    expected = jax.tree.map_with_path(
+        lambda path, x: (x + x.mT) / 2 if "covariance" in str(path) else x, theirs(*batch)
+    )
+    assert_trees_close(on_cpu.compile()(*batch), expected)
+
+
+def test_constant_matrices_keep_the_verdicts_on_rounding_and_impossible_data():
+    values = np.random.default_rng(0).normal(size=40).cumsum().astype(np.float32)
+
+    @jax.jit
+    @jax.vmap
+    def likelihood(variance, start):
+        return log_likelihood(DampedTrend(variance, 0.5).model(variance, 0.0, start), values)
+
+    sound, spoiled, impossible = likelihood(np.float32([1, 1, 0]), np.float32([10, 1e12, 0]))
+    exact = plain(DampedTrend(1.0, 0.5).model(1.0, 0.0, 10.0), values.astype(float))
+    assert sound == pytest.approx(float(exact), rel=1e-5)
+    assert not np.isfinite(spoiled) and impossible == -np.inf
 
 
 def test_nested_vmap_over_models_and_series():

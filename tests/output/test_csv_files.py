@@ -33,6 +33,17 @@ def test_every_kind_of_column_reads_back_as_pandas_would_write_it(tmp_path, monk
     assert written == frame.to_csv(index=False, lineterminator="\n")
 
 
+def test_single_precision_reads_back_exactly_at_every_size(tmp_path, monkeypatch):
+    monkeypatch.setattr(csv_files, "_BYTES_AT_ONCE", 10_000)
+    random = np.random.default_rng(0)
+    values = random.normal(size=20_000) * 10 ** random.uniform(-10, 10, 20_000)
+    edges = np.float32(10.0 ** np.arange(-8, 8))
+    values = np.float32([*values, *edges, *np.nextafter(edges, np.float32(0)), 0, np.nan])
+    path = write_csv(pd.DataFrame({"row": 1, "value": values}), tmp_path / "numbers.csv")
+    read = pd.read_csv(path, float_precision="round_trip")["value"]
+    np.testing.assert_array_equal(read.astype(np.float32), values)
+
+
 def test_an_empty_table_keeps_its_header(tmp_path):
     assert write_csv(pd.DataFrame(columns=["a", "b"]), tmp_path / "t.csv").read_text() == "a,b\n"
 

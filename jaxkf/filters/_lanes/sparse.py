@@ -102,7 +102,7 @@ def sweep(
     if not wanted:
         return total, []
 
-    def retreat(carry: tuple, then: tuple[Array, Array]) -> tuple[tuple, Array]:
+    def retreat(carry: tuple, then: tuple) -> tuple[tuple, Array]:
         (after, sums, log_weights), (before, at) = carry, then
         by_log_weights = _log_weights(after[: count * each], count, width)
         by_log_joints = by_log_weights + jnp.exp(log_weights) * (1 - _sum(by_log_weights))[None]
@@ -157,10 +157,10 @@ def _kernels(known: tuple[Known, ...]) -> tuple[Callable, list[Callable]]:
             [each[source]._replace(weight=w) for each, w in zip(sources, weights, strict=True)]
             for source in range(count)
         ]
-        tally = audit(Tally(*tally), size, pairs, value, noises, steps + 1)
+        audited = audit(Tally(*tally), size, pairs, value, noises, steps + 1)
         total += log_total - (value == value).astype(value.dtype) * (LOG_TWO_PI / 2)
         moved = [x for each, w in zip(moments, log_weights, strict=True) for x in (*each, w)]
-        return [*moved, total, *tally, steps + 1]
+        return [*moved, total, *audited, steps + 1]
 
     def adjoint(regime: Known, rows: list) -> list:
         beliefs, own, (value,), after, (by_joint,) = _cut(
@@ -177,7 +177,7 @@ def _kernels(known: tuple[Known, ...]) -> tuple[Callable, list[Callable]]:
 def _enter(known: Known, given: list, beliefs: list, value: Number) -> tuple[list, Number, list]:
     """A regime's next moments, less its process noise; its log joint density; and its pairs."""
     (move, lookahead), size = known, len(known.lookahead)
-    above = list(zip(*np.triu_indices(size), strict=True))
+    above = list(itertools.combinations_with_replacement(range(size), 2))
     count = len(given) - size - 1
     noise_cross, log_switching, (noise,) = _cut(given, size, count, 1)
     seen, zero = value == value, np.zeros((), value.dtype)

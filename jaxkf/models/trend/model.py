@@ -172,7 +172,7 @@ class TrendModel(Model):
         likelihood = Likelihood(_Build(self, panel.period_days))
         found = batch_errors(likelihood, parameters, self._series(panel), self.starts)
         return {
-            name: StandardErrors(found.errors[:, at], found.notes[:, at])
+            name: StandardErrors(np.asarray(found.errors)[:, at], found.notes[:, at])
             for at, name in enumerate(sorted(parameters))
         }
 
@@ -236,7 +236,7 @@ class TrendModel(Model):
         series, track = self._series(panel), Track(_Build(self, panel.period_days))
         inputs = track, dict(estimates.local), series
         # Tracking and forecasting both start here, so the first leaves its result for the second.
-        earlier, history = _filtered.pop(panel, (None, None))
+        earlier, history = _filtered.pop(panel, ((), None))
         if history is None or not _same(inputs, earlier):
             history = map_series(*inputs)
             _filtered[panel] = inputs, history
