@@ -23,7 +23,7 @@ STRUCTURAL = {"clean": False, "stabilise": False, "damping": 1.0}
 
 
 class Work(NamedTuple):
-    run: Callable  # Returns log-likelihoods.
+    run: Callable  # Returns log-likelihoods, or a smoother's mean levels.
     compiles: bool = True
     scale: float = 1.0  # For a peer that does only part of the work.
 
@@ -32,7 +32,7 @@ class Case(NamedTuple):
     ours: Callable[[], Work]
     peer: Callable[[], Work]
     against: str
-    target: float
+    target: float | None
 
 
 def july():
@@ -97,14 +97,9 @@ def structural_likelihood(logs, values):
 
 
 def dynamax_likelihood(logs, values):
-    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+    from speed_states import dynamax_likelihood
 
-    model = structural_model(logs, values[0])
-    move, noise = model.transition, model.process_noise
-    # dynamax starts from the state at its first observation, one step after ours.
-    start = move @ model.initial.mean, move @ move.T + noise
-    parameters = make_lgssm_params(*start, move, noise, model.observation, model.observation_noise)
-    return lgssm_filter(parameters, values[1:, None]).marginal_loglik
+    return dynamax_likelihood(structural_model(logs, values[0]), values[1:, None])
 
 
 def textbook_likelihood(logs, values):
@@ -124,6 +119,29 @@ def gradient(function, regimes, ours):
         return Work(lambda: jaxkf.learning.map_series(both, *inputs)[0])
     vectorised = jax.jit(jax.vmap(both))
     return Work(lambda: jax.device_get(vectorised(*inputs))[0])
+
+
+def every_state(name, observed):
+    """A function of speed_states.py on each state's log counts, with parameters of its own."""
+    jax = jax_in_float64()
+    import speed_states
+
+    panels = [jaxkf.read(NYT, value=value) for value in ("cases", "deaths")[:observed]]
+    values = np.log1p(np.nan_to_num(np.stack([panel.values for panel in panels], axis=2)).clip(0))
+    logs = np.random.default_rng(0).uniform(-6, -1, (len(values), 4))
+    build = speed_states.scalar_model if observed == 1 else speed_states.vector_model
+    function = (
+        jaxkf.filters.log_likelihood if name == "our_likelihood" else getattr(speed_states, name)
+    )
+
+    def run(logs, values):
+        return function(build(logs), values)
+
+    run = jax.value_and_grad(run) if name.endswith("likelihood") else run
+    if name.startswith("our"):
+        return Work(lambda: jaxkf.learning.map_series(run, logs, values)[0])
+    vectorised = jax.jit(jax.vmap(run))
+    return Work(lambda: jax.device_get(vectorised(logs, values))[0])
 
 
 def structural_fit():
@@ -198,12 +216,12 @@ def compartments(name, ours):
 
 bind = functools.partial
 CASES = {
-    "switching-fit": Case(switching_fit, switching_fit_peer, "NumPy and basin-hopping", 400),
+    "switching-fit": Case(switching_fit, switching_fit_peer, "NumPy and basin-hopping", 2000),
     "switching-gradient": Case(
         bind(gradient, switching_likelihood, 2, True),
         bind(gradient, textbook_likelihood, 2, False),
         "textbook vmap",
-        8,
+        15,
     ),
     "kalman-gradient": Case(
         bind(gradient, structural_likelihood, 1, True),
@@ -211,9 +229,25 @@ CASES = {
         "dynamax under vmap",
         6,
     ),
-    "structural-fit": Case(structural_fit, structural_fit_peer, "statsmodels", 8),
-    "structural-command": Case(bind(command, True), bind(command, False), "statsmodels script", 2),
+    "structural-fit": Case(structural_fit, structural_fit_peer, "statsmodels", 30),
+    "structural-command": Case(bind(command, True), bind(command, False), "statsmodels script", 6),
     "county-filter": Case(county_filter, county_filter_peer, "simdkalman", 5),
+    **{
+        f"{'vector-' * (observed > 1)}{work}-{peer}": Case(
+            bind(every_state, f"our_{work}", observed),
+            bind(every_state, f"{peer}_{work}", observed),
+            f"{peer} under vmap",
+            None,
+        )
+        for work, peer, observed in [
+            ("filter", "cuthbert", 1),
+            ("smoother", "cuthbert", 1),
+            ("smoother", "dynamax", 1),
+            ("filter", "cuthbert", 2),
+            ("smoother", "cuthbert", 2),
+            ("likelihood", "dynamax", 2),
+        ]
+    },
     **{
         name: Case(bind(compartments, name, True), bind(compartments, name, False), "NumPy", 5)
         for name in ("sir-grid", "seird")

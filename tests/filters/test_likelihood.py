@@ -9,6 +9,7 @@ import pytest
 from jaxkf.components import DampedTrend
 from jaxkf.filters.core.types import Gaussian, LinearModel, SwitchingModel
 from jaxkf.filters.gaussian.kalman import extended_filter, kalman_filter
+from jaxkf.filters.gaussian.smoothers import extended_smoother, kalman_smoother
 from jaxkf.filters.likelihood import log_likelihood
 from jaxkf.filters.switching.gpb2 import gpb2_filter
 
@@ -134,6 +135,22 @@ def test_the_kalman_filter_under_vmap_equals_the_plain_one(axes, varying):
     ]
     ours, theirs = (jax.vmap(run, axes)(*inputs) for run in (kalman_filter, extended_filter))
     assert_trees_close(ours, theirs)
+
+
+@pytest.mark.parametrize(("observed", "varying"), [(1, False), (3, True)])
+def test_the_smoother_under_vmap_equals_the_plain_one_with_gaps_and_singular_states(
+    observed, varying
+):
+    models, values = batch_of([random_problem(seed, 1, 3, varying, observed) for seed in range(4)])
+    values[:, 5, 0] = values[:, 7, -1] = np.nan
+    # In the first series, the last state is always 0. In the second, it copies the first.
+    for at, last in enumerate([[0, 0, 0], [1, 0, 0]]):
+        tie = np.array([[1, 0, 0], [0, 1, 0], last])
+        models.transition[at] = tie @ models.transition[at]
+        models.process_noise[at] = tie @ models.process_noise[at] @ tie.T
+    ours, theirs = (jax.vmap(run)(models, values) for run in (kalman_smoother, extended_smoother))
+    assert_trees_close(ours, theirs)
+    assert ours.ok.all()
 
 
 @pytest.mark.parametrize("batched", ["everything", "initial mean"])

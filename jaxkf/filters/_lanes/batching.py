@@ -16,16 +16,18 @@ from jaxkf.filters.core.types import LinearModel, StateSpaceModel, SwitchingMode
 _CPU_LANES = 32
 # Beyond this size a matrix library beats unrolled products.
 _LARGEST_STATE = 16
+# The filter and the smoother take an observation's components in turn.
+MOST_OBSERVED = 8
 
 
-def suits_lanes(model: StateSpaceModel, observations: Array) -> bool:
-    """Whether the model is linear, observes a scalar, and changes in nothing but its noise."""
+def suits_lanes(model: StateSpaceModel, observations: Array, most_observed: int = 1) -> bool:
+    """Whether the model is linear and small, and changes in nothing but its noise."""
     if isinstance(model, SwitchingModel):
         regimes_suit = all(suits_lanes(regime, observations) for regime in model.regimes)
         return regimes_suit and model.switching.ndim == 2
     return (
         isinstance(model, LinearModel)
-        and observations.shape[1] == 1
+        and 0 < observations.shape[1] <= most_observed
         and model.transition.ndim == model.process_noise.ndim == model.observation.ndim == 2
         and 0 < len(model.transition) <= _LARGEST_STATE
         and model.transition_offset is None

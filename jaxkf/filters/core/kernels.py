@@ -15,6 +15,8 @@ from jaxkf.filters.core.audit import never
 from jaxkf.filters.core.types import Gaussian
 
 LOG_TWO_PI = math.log(2 * math.pi)
+# Up to this size, eliminating is quicker than a library call for each series and step.
+_MOST_BY_HAND = 3
 
 
 def symmetric(matrix: Float[Array, "*stack size size"]) -> Float[Array, "*stack size size"]:
@@ -59,8 +61,21 @@ def solve_spread(
     """The inverse of an observation's covariance times `right`, and its log-determinant."""
     if len(spread) == 1:  # Plain arithmetic saves a library call for each series and step.
         return right / spread, jnp.log(spread[0, 0])
+    if len(spread) <= _MOST_BY_HAND:
+        return _eliminate(spread, right)
     root = jnp.linalg.cholesky(spread)
     return cho_solve((root, True), right), 2 * jnp.log(jnp.diag(root)).sum()
+
+
+def _eliminate(spread: Array, right: Array) -> tuple[Array, Array]:
+    """`solve_spread` by Gauss-Jordan elimination. Like Cholesky's, it is NaN unless positive."""
+    rest, log_determinant = jnp.concatenate([symmetric(spread), right], axis=1), 0.0
+    for at in range(len(spread)):
+        pivot = rest[at, 0] * jnp.where(rest[at, 0] > 0, 1, jnp.nan)
+        row, own = rest[at, 1:] / pivot, jnp.arange(len(spread)) == at
+        rest = jnp.where(own[:, None], row[None], rest[:, 1:] - rest[:, :1] * row[None])
+        log_determinant += jnp.log(pivot)
+    return rest, jnp.asarray(log_determinant)
 
 
 def innovation(

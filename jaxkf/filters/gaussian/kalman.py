@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxkf.filters._lanes.batching import suits_lanes
-from jaxkf.filters._lanes.kalman import lanes_under_vmap
+from jaxkf.filters._lanes.batching import MOST_OBSERVED, suits_lanes
+from jaxkf.filters._lanes.kalman import filter_lanes, lanes_under_vmap
 from jaxkf.filters.core.checks import checked, prepare_belief, prepare_model
 from jaxkf.filters.core.kernels import condition
 from jaxkf.filters.core.results import audited
@@ -71,8 +71,9 @@ def kalman_filter(
         Kalman (1960), A new approach to linear filtering and prediction problems, Journal of Basic
         Engineering 82.
     """
-    if belief is None and suits_lanes(model, observations):
-        return audited(lanes_under_vmap(_scan, model, observations), model, observations)
+    if belief is None and suits_lanes(model, observations, MOST_OBSERVED):
+        result = lanes_under_vmap(unaudited_filter, filter_lanes, model, observations)
+        return audited(result, model, observations)
     return gaussian_filter(model, observations, belief)
 
 
@@ -170,15 +171,19 @@ def gaussian_filter(
     points: SigmaPoints | None = None,
 ) -> Filtered:
     """Scan `kalman_step` over a model and observations that have been checked."""
-    return audited(_scan(model, observations, belief, points), model, observations, points)
+    return audited(
+        unaudited_filter(model, observations, belief, points), model, observations, points
+    )
 
 
-def _scan(
+def unaudited_filter(
     model: Regime,
     observations: Array,
     belief: Gaussian | None = None,
     points: SigmaPoints | None = None,
 ) -> Filtered:
+    """`gaussian_filter` without the audit."""
+
     def step(model: Regime, belief: Gaussian, value: Array) -> tuple[Gaussian, tuple]:
         output = kalman_step(model, belief, value, points)
         return output[0], output

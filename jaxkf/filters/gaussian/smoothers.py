@@ -3,13 +3,16 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxkf.filters._lanes.batching import MOST_OBSERVED, suits_lanes
+from jaxkf.filters._lanes.kalman import lanes_under_vmap, smooth_lanes
 from jaxkf.filters.core.checks import checked
 from jaxkf.filters.core.kernels import propagate
+from jaxkf.filters.core.results import audited
 from jaxkf.filters.core.roots import covariance_root, whiten
 from jaxkf.filters.core.timeline import pick, scan_back
 from jaxkf.filters.core.transforms import SigmaPoints, predict_state
 from jaxkf.filters.core.types import Gaussian, LinearModel, NonlinearModel, Regime, Smoothed
-from jaxkf.filters.gaussian.kalman import gaussian_filter
+from jaxkf.filters.gaussian.kalman import unaudited_filter
 
 
 @checked(LinearModel)
@@ -36,6 +39,9 @@ def kalman_smoother(
         Rauch, Tung and Striebel (1965), Maximum likelihood estimates of linear dynamic systems,
         AIAA Journal 3.
     """
+    if belief is None and suits_lanes(model, observations, MOST_OBSERVED):
+        result = lanes_under_vmap(_unaudited, smooth_lanes, model, observations)
+        return Smoothed(result.states, audited(result.filtered, model, observations))
     return _smooth(model, observations, belief, None)
 
 
@@ -115,7 +121,17 @@ def smoother_gain(
 def _smooth(
     model: Regime, observations: Array, belief: Gaussian | None, points: SigmaPoints | None
 ) -> Smoothed:
-    filtered = gaussian_filter(model, observations, belief, points)
+    result = _unaudited(model, observations, belief, points)
+    return Smoothed(result.states, audited(result.filtered, model, observations, points))
+
+
+def _unaudited(
+    model: Regime,
+    observations: Array,
+    belief: Gaussian | None = None,
+    points: SigmaPoints | None = None,
+) -> Smoothed:
+    filtered = unaudited_filter(model, observations, belief, points)
     states = scan_back(
         lambda model, later, now: smoother_step(model, later, now, points),
         model,
