@@ -50,7 +50,7 @@ VERBS = {
 
 
 def timed(tree, folder, words):
-    """Seconds and peak megabytes of a command of the package in `tree`, with its cache in `folder`."""
+    """Seconds and peak MB of a command, with its code in `tree` and its cache in `folder`."""
     environment = {k: v for k, v in os.environ.items() if k not in UNUSUAL}
     environment |= {"JAXKF_CACHE": str(folder), "PYTHONPATH": str(tree)}
     start = time.perf_counter()

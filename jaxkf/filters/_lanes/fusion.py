@@ -22,23 +22,22 @@ MOST_ROWS = 124
 def fused(
     function: Callable[[list], list], width: int, *blocks: Float[Array, " _"]
 ) -> Float[Array, " results"]:
-    """`function`, from a list of numbers to a list no longer, in each of `width` lanes.
+    """`function`, from a list of numbers to another, in each of `width` lanes.
 
     The blocks and the result are flat: a row of lanes for each number, end to end. XLA would copy
     the short rows of a matrix without vector instructions.
     """
     starts = [(block, at) for block in blocks for at in range(0, len(block), width)]
     rows = [jax.lax.slice(block, (at,), (at + width,)) for block, at in starts]
-    count = 0
+    count = len(jax.eval_shape(function, [jax.ShapeDtypeStruct((), rows[0].dtype)] * len(rows)))
 
     def reducer(running: list, element: list) -> list:
-        nonlocal count
-        count = len(results := function(element))
-        return [*results, *running[count:]]
+        return [*function(element[: len(rows)]), *running[count:]]
 
-    # A reduction of a single element would be dropped.
-    doubled = [jax.lax.broadcast_in_dim(row, (width, 2), (0,)) for row in rows]
-    reduced = jax.lax.reduce(doubled, [np.zeros((), rows[0].dtype)] * len(rows), reducer, (1,))
+    # A reduction has an operand for each result, and one of a single element would be dropped.
+    operands = rows + rows[:1] * (count - len(rows))
+    doubled = [jax.lax.broadcast_in_dim(row, (width, 2), (0,)) for row in operands]
+    reduced = jax.lax.reduce(doubled, [np.zeros((), rows[0].dtype)] * len(operands), reducer, (1,))
     return jax.lax.concatenate(reduced[:count], 0)
 
 

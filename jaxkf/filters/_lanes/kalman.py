@@ -52,7 +52,7 @@ def smooth_lanes(inputs: Inputs) -> Smoothed:
     """The Rauch-Tung-Striebel smoother."""
     model, (filtered, beliefs) = inputs[0], _forward(inputs)
 
-    def step(later: Gaussian, now: Gaussian) -> tuple[Gaussian, Gaussian]:
+    def step(later: Any, now: Gaussian) -> tuple[Gaussian, Gaussian]:
         cross = stored(dot(model.transition[:, None], now.covariance[None]))
         prior = (
             _symmetric(stored(dot(cross[:, None], model.transition[None]))) + model.process_noise
@@ -85,7 +85,11 @@ def _forward(inputs: Inputs) -> tuple[Filtered, Gaussian]:
         cross = stored(dot(rows[:, None], moved[None]) + noise_cross)
         spread = _symmetric(dot(cross[:, None], rows[None]) + noise)
         prediction = Gaussian(matvec(rows, mean), stored(spread))
-        expected, spread, surprise = prediction.mean, prediction.covariance, 0.0
+        expected, spread, surprise = (
+            prediction.mean,
+            prediction.covariance,
+            jnp.zeros_like(values[0]),
+        )
         # Each component updates the state, and the prediction of the components after it.
         for at, value in enumerate(values):
             seen, variance = ~jnp.isnan(value), spread[at, at]
@@ -114,7 +118,7 @@ def _forward(inputs: Inputs) -> tuple[Filtered, Gaussian]:
 def _solve(
     covariance: Float[Array, "size size lane"], right: Float[Array, "size columns lane"]
 ) -> Float[Array, "size columns lane"]:
-    """`covariance`⁻¹ `right` by elimination, dropping the directions that `covariance_root` does."""
+    """`covariance`⁻¹ `right` by elimination, dropping directions as `covariance_root` does."""
     size, index = len(covariance), jnp.arange(len(covariance))[:, None]
     variances = abs(jnp.stack([covariance[at, at] for at in range(size)]))
     rounding = size * jnp.finfo(covariance.dtype).eps * variances
@@ -132,7 +136,7 @@ def _symmetric(matrix: Float[Array, "size size lane"]) -> Float[Array, "size siz
     return (matrix + transposed(matrix)) / 2
 
 
-def _turned(belief: Gaussian) -> Gaussian:
+def _turned(belief: Any) -> Gaussian:
     """Results end up with the series first, and are far quicker to turn while in cache."""
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), belief)
 

@@ -9,6 +9,7 @@ is given is a list too: Qh, the log-probability of coming from each source, and 
 
 import functools
 import itertools
+import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -89,11 +90,12 @@ def sweep(
     shocks = packed(zero.mean, system.process_noise, zero.log_weights)
     step, adjoints = _kernels(known)
 
-    def advance(carry: Array, at: Array) -> tuple[Array, Array | None]:
+    def advance(carry: Array, at: Array) -> tuple[Array, Any]:
         inputs = [block for regime in range(count) for block in given(regime, at)]
         audited = observation_noise[0] if constant else _row(observation_noise, at)
         moved = fused(step, width, carry, *inputs, _row(values, at), audited.ravel())
-        return moved + shocks, carry if wanted else None
+        moved, glimpse = jnp.split(moved, [len(shocks)])
+        return moved + shocks, (carry[: count * each] if count > 1 else glimpse) if wanted else None
 
     times = jnp.arange(len(values))
     last, history = jax.lax.scan(advance, packed(*start), times)
@@ -102,41 +104,42 @@ def sweep(
     if not wanted:
         return total, []
 
-    def retreat(carry: tuple, then: tuple) -> tuple[tuple, Array]:
-        (after, sums, log_weights), (before, at) = carry, then
-        by_log_weights = _log_weights(after[: count * each], count, width)
-        by_log_joints = by_log_weights + jnp.exp(log_weights) * (1 - _sum(by_log_weights))[None]
-        parts = [
-            fused(
-                adjoint,
-                width,
-                before[: count * each],
-                *given(regime, at),
-                _row(values, at),
-                after[regime * each : (regime + 1) * each - width],
-                by_log_joints[regime] if count > 1 else jnp.ones_like(total),
+    def retreat(carry: tuple, at: Array) -> tuple[tuple, Array]:
+        after, sums, ahead = carry
+        if count == 1:
+            # XLA would read so short a row inside the fused loop, and then not vectorise that.
+            before, ahead = ahead, _row(history, at - 1)
+            by_log_joints = jnp.ones((1, width), values.dtype)
+        else:
+            before, by_log_weights = _row(history, at), log_weights(after)
+            by_log_joints = by_log_weights + jnp.exp(ahead) * (1 - _sum(by_log_weights))[None]
+            ahead = log_weights(before)
+        by_moments = [after[x : x + each - width] for x in range(0, count * each, each)]
+        slopes = _sum(
+            fused(adjoint, width, before, *given(regime, at), _row(values, at), *pulled)
+            for regime, (adjoint, *pulled) in enumerate(
+                zip(adjoints, by_moments, by_log_joints, strict=True)
             )
-            for regime, adjoint in enumerate(adjoints)
-        ]
-        log_weights = _log_weights(before[: count * each], count, width)
-        sums = [whole + part for whole, part in zip(sums, parts, strict=True)]
-        by_step = jnp.stack([part[-2 * width :] for part in parts])
-        return (_sum(parts), sums, log_weights), by_step
+        )
+        return (slopes, sums + slopes, ahead), slopes[count * each :]
 
-    nothing = jnp.zeros(count * each + (size + count + 2) * width, values.dtype)
-    end = nothing, [nothing] * count, _log_weights(last[: count * each], count, width)
-    (by_start, sums, _), by_step = jax.lax.scan(retreat, end, (history, times), reverse=True)
-    by_given = jnp.stack(sums)[:, count * each :].reshape(count, -1, width)
+    def log_weights(beliefs: Array) -> Float[Array, "regime lane"]:
+        return beliefs[: count * each].reshape(count, -1, width)[:, -1]
+
+    nothing = jnp.zeros(count * (each + (size + count + 1) * width) + width, values.dtype)
+    end = nothing, nothing, history[-1] if count == 1 else log_weights(last)
+    (by_start, sums, _), by_step = jax.lax.scan(retreat, end, times, reverse=True)
+    by_given = sums[count * each : -width].reshape(count, -1, width)
     by_system = System(
         jnp.zeros_like(system.transition),
-        unpacked(_sum(sums) - by_start).covariance,
+        unpacked(sums - by_start).covariance,
         jnp.zeros_like(system.lookahead),
         by_given[:, :size],
-        by_given[:, size:-2].swapaxes(0, 1),
+        by_given[:, size:-1].swapaxes(0, 1),
     )
-    by_noise = by_given[None, :, -2] if constant else by_step[..., :width]
-    by_values = by_step[..., width:].sum(axis=1)
-    gradient = Problem(by_system, unpacked(by_start), by_values, by_noise, 0 * by_noise)
+    by_given = by_given[None] if constant else by_step[:, :-width].reshape(-1, *by_given.shape)
+    by_noise = by_given[:, :, -1]
+    gradient = Problem(by_system, unpacked(by_start), by_step[:, -width:], by_noise, 0 * by_noise)
     return total, [jax.tree.leaves(gradient)[at] for at in wanted]
 
 
@@ -160,47 +163,49 @@ def _kernels(known: tuple[Known, ...]) -> tuple[Callable, list[Callable]]:
         audited = audit(Tally(*tally), size, pairs, value, noises, steps + 1)
         total += log_total - (value == value).astype(value.dtype) * (LOG_TWO_PI / 2)
         moved = [x for each, w in zip(moments, log_weights, strict=True) for x in (*each, w)]
-        return [*moved, total, *audited, steps + 1]
+        glimpse = _glimpse(known[0], beliefs) if count == 1 else []
+        return [*moved, total, *audited, steps + 1, *glimpse]
 
-    def adjoint(regime: Known, rows: list) -> list:
-        beliefs, own, (value,), after, (by_joint,) = _cut(
-            rows, count * belief, given, 1, belief - 1, 1
+    def adjoint(regime: int, rows: list) -> list:
+        kept = count * belief if count > 1 else size + 1
+        before, own, (value,), after, (by_joint,) = _cut(rows, kept, given, 1, belief - 1, 1)
+        # One regime's step is linear in its belief but for the glimpse, so only that was kept.
+        beliefs, glimpse = (
+            (before, None) if count > 1 else ([jnp.zeros_like(value)] * belief, before)
         )
-        _, pull_back = jax.vjp(lambda *inputs: _enter(regime, *inputs)[:2], own, beliefs, value)
+        enter = functools.partial(_enter, known[regime], glimpse=glimpse)
+        _, pull_back = jax.vjp(lambda *inputs: enter(*inputs)[:2], own, beliefs, value)
         by_own, by_beliefs, by_value = pull_back((after, by_joint))
-        return [*by_beliefs, *by_own, by_value]
+        others = [jnp.zeros_like(value)] * given
+        return [*by_beliefs, *others * regime, *by_own, *others * (count - 1 - regime), by_value]
 
     # As calls they are traced once, however often the sweep is.
-    return jax.jit(step), [jax.jit(functools.partial(adjoint, regime)) for regime in known]
+    return jax.jit(step), [jax.jit(functools.partial(adjoint, regime)) for regime in range(count)]
 
 
-def _enter(known: Known, given: list, beliefs: list, value: Number) -> tuple[list, Number, list]:
-    """A regime's next moments, less its process noise; its log joint density; and its pairs."""
+def _enter(
+    known: Known, given: list, beliefs: list, value: Number, glimpse: list | None = None
+) -> tuple[list, Number, list]:
+    """A regime's next moments, less its process noise; its log joint density; and its pairs.
+
+    A `glimpse` is added to that of the belief.
+    """
     (move, lookahead), size = known, len(known.lookahead)
     above = list(itertools.combinations_with_replacement(range(size), 2))
     count = len(given) - size - 1
     noise_cross, log_switching, (noise,) = _cut(given, size, count, 1)
     seen, zero = value == value, np.zeros((), value.dtype)
 
-    def weigh(coefficients: Row, numbers: Sequence) -> Any:
-        terms = zip(coefficients, numbers, strict=True)
-        return _sum(
-            [x if weight == 1 else mul(x, zero + weight) for weight, x in terms if weight] or [zero]
-        )
-
-    def square(triangle: list) -> list[list]:
-        entry = dict(zip(above, triangle, strict=True))
-        return [[entry[min(i, j), max(i, j)] for j in range(size)] for i in range(size)]
-
     def observe(belief: list, log_entering: Number) -> tuple:
         mean, triangle, (log_weight,) = _cut(belief, size, len(above), 1)
-        spread = [weigh(lookahead, row) for row in square(triangle)]
-        variance = jax.lax.select(seen, weigh(lookahead, spread) + noise, np.ones_like(zero))
-        error = jax.lax.select(seen, value - weigh(lookahead, mean), zero)
+        look = _glimpse(known, belief)
+        expected, *spread = look if glimpse is None else map(add, look, glimpse)
+        variance = jax.lax.select(seen, _weigh(lookahead, spread) + noise, np.ones_like(zero))
+        error = jax.lax.select(seen, value - expected, zero)
         precision = jax.lax.select(seen, inverse := 1 / variance, zero)
-        cross = [weigh(row, spread) + x for row, x in zip(move, noise_cross, strict=True)]
+        cross = [_weigh(row, spread) + x for row, x in zip(move, noise_cross, strict=True)]
         pull = error * precision
-        mean = [weigh(row, mean) + x * pull for row, x in zip(move, cross, strict=True)]
+        mean = [_weigh(row, mean) + x * pull for row, x in zip(move, cross, strict=True)]
         exponent = log_weight + log_entering - error * pull / 2
         return mean, triangle, cross, exponent, jnp.sqrt(inverse), (variance, precision, error)
 
@@ -217,13 +222,32 @@ def _enter(known: Known, given: list, beliefs: list, value: Number) -> tuple[lis
     for a, b in itertools.combinations(range(count), 2):
         outers.append((origins[a] * origins[b], list(map(operator.sub, means[a], means[b]))))
     scaled = [([mul(scale, x) for x in vector], vector) for scale, vector in outers]
-    covariance = square(mixed(triangles))
-    half = [[weigh(row, column) for column in covariance] for row in move]
+    covariance = _square(mixed(triangles))
+    half = [[_weigh(row, column) for column in covariance] for row in move]
     triangle = [
-        _sum([weigh(move[j], half[i]), *(mul(left[i], right[j]) for left, right in scaled)])
+        _sum([_weigh(move[j], half[i]), *(mul(left[i], right[j]) for left, right in scaled)])
         for i, j in above
     ]
     return mixed(means) + triangle, log_joint, pairs
+
+
+def _glimpse(known: Known, belief: list) -> list:
+    """What the next observation sees of a belief: its mean, and its covariance with each state."""
+    size = len(known.lookahead)
+    return [_weigh(known.lookahead, row) for row in (belief[:size], *_square(belief[size:-1]))]
+
+
+def _weigh(coefficients: Row, numbers: Sequence) -> Any:
+    zero = np.zeros((), numbers[0].dtype)
+    terms = [(weight, x) for weight, x in zip(coefficients, numbers, strict=True) if weight]
+    products = [x if weight == 1 else mul(x, zero + weight) for weight, x in terms]
+    return _sum(products) if products else jnp.zeros_like(numbers[0])
+
+
+def _square(triangle: list) -> list[list]:
+    states = range(math.isqrt(2 * len(triangle)))
+    entry = dict(zip(itertools.combinations_with_replacement(states, 2), triangle, strict=True))
+    return [[entry[min(i, j), max(i, j)] for j in states] for i in states]
 
 
 def _shares(exponents: Sequence, factors: Sequence = ()) -> tuple[list, list, Number]:
@@ -244,10 +268,6 @@ def _shares(exponents: Sequence, factors: Sequence = ()) -> tuple[list, list, Nu
 def _lengths(count: int, size: int) -> tuple[int, int]:
     """Of a regime's belief, and of what it is given."""
     return size + size * (size + 1) // 2 + 1, size + count + 1
-
-
-def _log_weights(beliefs: Array, count: int, width: int) -> Float[Array, "regime lane"]:
-    return beliefs.reshape(count, -1, width)[:, -1]
 
 
 def _row(series: Array, at: Array) -> Array:

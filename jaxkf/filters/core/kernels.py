@@ -69,13 +69,13 @@ def solve_spread(
 
 def _eliminate(spread: Array, right: Array) -> tuple[Array, Array]:
     """`solve_spread` by Gauss-Jordan elimination. Like Cholesky's, it is NaN unless positive."""
-    rest, log_determinant = jnp.concatenate([symmetric(spread), right], axis=1), 0.0
+    rest, logs = jnp.concatenate([symmetric(spread), right], axis=1), []
     for at in range(len(spread)):
         pivot = rest[at, 0] * jnp.where(rest[at, 0] > 0, 1, jnp.nan)
         row, own = rest[at, 1:] / pivot, jnp.arange(len(spread)) == at
         rest = jnp.where(own[:, None], row[None], rest[:, 1:] - rest[:, :1] * row[None])
-        log_determinant += jnp.log(pivot)
-    return rest, jnp.asarray(log_determinant)
+        logs.append(jnp.log(pivot))
+    return rest, sum(logs[1:], logs[0])
 
 
 def innovation(
