@@ -1,7 +1,6 @@
 """Blocks of a state-space model, which add up with `+`."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,8 +9,8 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxkf._runtime.arrays import as_constant, is_traced
 from jaxkf.errors import InputError
+from jaxkf.filters.core.constants import constant
 from jaxkf.filters.core.types import Gaussian, LinearModel
 from jaxkf.learning.parameters import Fixed, Parameter, resolve
 
@@ -137,20 +136,6 @@ class Sum(Component):
 
     def _kept_states(self) -> np.ndarray:
         return np.concatenate([part._kept_states() for part in self.parts])
-
-
-def matrix(entries: list, dtype: np.dtype) -> Float[Array, "..."]:
-    """An array of these entries, which stays a `constant` if they are."""
-    if is_traced(entries):
-        return jnp.array(entries, dtype)
-    return constant(lambda xp: xp.array(entries), dtype)
-
-
-def constant(build: Callable, dtype: np.dtype, *arrays: Any) -> Float[Array, "..."]:
-    """`build(NumPy, *arrays)`, known even under `jit` if they are, so filters can skip zeros."""
-    if is_traced(arrays):
-        return build(jnp, *arrays).astype(dtype)
-    return as_constant(build(np, *map(np.asarray, arrays)).astype(dtype))
 
 
 def _diagonal(xp: Any, *blocks: Array) -> Array:

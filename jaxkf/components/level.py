@@ -1,7 +1,8 @@
 """The local level."""
 
-from jaxkf.components.base import Block, Component, Setting, as_float, matrix
+from jaxkf.components.base import Block, Component, Setting, as_float
 from jaxkf.errors import InputError
+from jaxkf.filters.core.constants import matrix
 
 
 class LocalLevel(Component):

@@ -4,8 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxkf.components.base import Block, Component, Setting, as_float, matrix
+from jaxkf.components.base import Block, Component, Setting, as_float
 from jaxkf.errors import InputError
+from jaxkf.filters.core.constants import matrix
 
 
 class Seasonal(Component):

@@ -3,7 +3,8 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxkf.components.base import Block, Component, Setting, as_float, matrix
+from jaxkf.components.base import Block, Component, Setting, as_float
+from jaxkf.filters.core.constants import matrix
 
 
 class ConstantVelocity(Component):

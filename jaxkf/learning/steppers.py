@@ -24,6 +24,8 @@ _MEMORY = 10
 _LONGEST_CLIMB = 60
 # The steps that an optax optimiser is given after a failed check.
 _WAIT = 50
+# Beside the greatest. Without it, a parameter with no effect would be moved as far as any other.
+_LEAST_CURVATURE = 1e-4
 
 
 class Outcome(IntEnum):
@@ -291,7 +293,7 @@ def _unitless_variances(
     recent = (0.3 ** np.arange(_MEMORY)).astype(gradient.dtype)
     lengths = recent @ (moves**2).sum(axis=1)
     curvatures = jnp.sqrt(recent @ changes**2 / lengths) + jnp.abs(gradient)
-    variances = 1 / (curvatures / curvatures.max() + jnp.finfo(gradient.dtype).eps ** 0.75)
+    variances = 1 / (curvatures / curvatures.max() + _LEAST_CURVATURE)
     return jnp.where(jnp.isfinite(variances).all(), variances, otherwise)
 
 

@@ -40,7 +40,7 @@ def test_single_precision_reads_back_exactly_at_every_size(tmp_path, monkeypatch
     edges = np.float32(10.0 ** np.arange(-8, 8))
     values = np.float32([*values, *edges, *np.nextafter(edges, np.float32(0)), 0, np.nan])
     path = write_csv(pd.DataFrame({"row": 1, "value": values}), tmp_path / "numbers.csv")
-    read = pd.read_csv(path, float_precision="round_trip")["value"]
+    read = pd.read_csv(path)["value"]
     np.testing.assert_array_equal(read.astype(np.float32), values)
 
 

@@ -69,17 +69,19 @@ def sweep(
     """The same as `gpb2.sweep`, but with no gradient for the known matrices."""
     system, start, values, noise, observation_noise = jax.tree.map(problem.widen, problem)
     count, size, width = start.mean.shape
-    above, constant = np.triu_indices(size), len(noise) == 1
+    constant = len(noise) == 1
     each = _lengths(count, size)[0] * width
 
     def packed(mean: Array, covariance: Array, log_weights: Array) -> Array:
-        parts = mean, covariance[:, above[0], above[1]], log_weights[:, None]
+        parts = mean, *(covariance[:, i, i:] for i in range(size)), log_weights[:, None]
         return jnp.pad(jnp.concatenate(parts, axis=1).ravel(), (0, _TOTALS * width))
 
     def unpacked(rows: Array) -> Belief:
         rows = rows[: count * each].reshape(count, -1, width)
-        covariance = jnp.zeros_like(start.covariance).at[:, *above].set(rows[:, size:-1])
-        return Belief(rows[:, :size], covariance, rows[:, -1])
+        ends = np.cumsum([size, *range(size, 0, -1)]).tolist()
+        mean, *triangle, log_weight = jnp.split(rows, ends, axis=1)
+        square = [jnp.pad(row, ((0, 0), (i, 0), (0, 0))) for i, row in enumerate(triangle)]
+        return Belief(mean, jnp.stack(square, axis=1), log_weight[:, 0])
 
     def given(regime: int, at: Array) -> list[Array]:
         fixed = system.noise_cross[regime].ravel(), system.log_switching[:, regime].ravel()
