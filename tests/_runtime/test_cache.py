@@ -12,9 +12,11 @@ import jax
 import numpy as np
 import pytest
 
-from jaxkf._runtime import process, traces
+import jaxkf
+from jaxkf._runtime import devices, process, traces
 from jaxkf._runtime.cache import Cache
 from jaxkf._runtime.outlines import outline, structure_of
+from jaxkf.cli import main
 from jaxkf.errors import InputError
 
 X = np.arange(3, dtype=np.float32)
@@ -173,3 +175,27 @@ def test_only_a_structure_that_can_be_rebuilt_is_outlined():
     plain = jax.tree.structure([Pair(1, ()), {2: Record(3, ((), None, True))}])
     assert structure_of(outline(plain)) == plain
     assert outline(jax.tree.structure(Record(1, (print,)))) is None
+
+
+def forecast_afresh(source, out):
+    """What a new command writes, and how many programs it has to compile."""
+    devices._program.cache_clear(), jax.clear_caches(), compiled.clear()
+    model = ["--model", "golden", "--set", "gain=0.5"]
+    assert main(["forecast", str(source), *model, "--out", str(out), "--quiet"]) == 0
+    return (out / "forecast.csv").read_text(), compiled.count("/jax/compilation_cache/cache_misses")
+
+
+def test_a_command_heals_a_cache_that_is_damaged_throughout(started, with_jax_defaults, tmp_path):
+    folder, _ = started
+    jaxkf.simulate(2, 63).to_frame().to_csv(tmp_path / "a.csv", index=False)
+    before = set(folder.glob("*/*"))
+    first = with_jax_defaults(forecast_afresh, tmp_path / "a.csv", tmp_path)
+    made = set(folder.glob("*/*")) - before
+    for path in made:
+        flip(path)
+    later = [with_jax_defaults(forecast_afresh, tmp_path / "a.csv", tmp_path) for _ in range(2)]
+    for path in made:
+        path.unlink()
+    assert {path.parent.name for path in made} == {"traced", "compiled"}
+    assert [text for text, _ in later] == [first[0]] * 2
+    assert later[0][1] > later[1][1] == 0

@@ -12,9 +12,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxkf.data.panel import Panel
+from jaxkf.learning.parameters import Prior
 from jaxkf.learning.priors import medians
 from jaxkf.models.delays import drift, level
 from jaxkf.models.delays.pattern import usual_revisions
+from jaxkf.models.delays.search import learn
 from jaxkf.models.delays.spread import Spread
 from jaxkf.models.delays.triangle import Extent, Releases
 
@@ -150,3 +152,16 @@ def test_the_distribution_runs_from_normal_to_log_normal(bend, peer):
     levels = np.linspace(0.01, 0.99, 9)
     spread = Spread(*np.array([[5.0], [2.0], [-bend], [bend]]))
     np.testing.assert_allclose(spread.at(stats.norm.ppf(levels))[0], peer.ppf(levels), atol=1e-4)
+
+
+def near(settings, target):
+    return -2 * ((settings["mean"] - target) ** 2).sum()
+
+
+@pytest.mark.parametrize("size", [2, 9], ids=["forward", "reverse"])
+def test_the_search_finds_a_normal_posteriors_mode_or_says_why_not(size):
+    priors, target = {"mean": Prior(np.ones(size), 0.5)}, np.arange(float(size))
+    settings, status = learn(near, priors, target)
+    assert status == "ok"
+    np.testing.assert_allclose(settings["mean"], (target + 1) / 2, atol=0.03)
+    assert learn(near, priors, np.nan * target)[1] == "not finite"
