@@ -38,7 +38,7 @@ def padded_length(length: int) -> int:
 def chunk_size(count: int) -> int:
     """How many of `count` series to run together on the default back end."""
     # Wider chunks have less overhead, but leave cores idle unless there are many of them.
-    on_cpu = _CPU_CHUNK if count > _CPU_CHUNK * 3 // 2 else _CPU_CHUNK // 2
+    on_cpu = _CPU_CHUNK if count > 0.75 * _CPU_CHUNK * usable_cores() else _CPU_CHUNK // 2
     most = on_cpu if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
     return min(most, 1 << (count - 1).bit_length())
 

@@ -12,6 +12,7 @@ from jaxkf.models.baseline import Baseline
 from jaxkf.output.csv_files import write_csv
 from jaxkf.output.hub import write_submission
 from jaxkf.output.summaries import forecast_summary
+from jaxkf.results import tables
 from jaxkf.results.forecast import ForecastRecord
 
 if TYPE_CHECKING:
@@ -82,7 +83,7 @@ class Forecast(ForecastRecord):
             "forecast": self.to_frame().astype({"value": np.float32}),
             "fits": fits,
             "parameters": fit.parameters,
-            "states": fit.states.astype(dict.fromkeys(["mean", "lower", "upper"], np.float32)),
+            "states": tables.states(fit._modelled, fit.tracking, compact=True),
             "switches": fit.switches,
             "treatments": fit.treatments,
         }

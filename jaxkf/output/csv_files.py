@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxtyping import UInt8
 from jaxkf.output.atomic import atomic_path
 from jaxkf.output.digits import PAD, decimal_cells, text_cells
 
-_ROWS_AT_ONCE, _BYTES_AT_ONCE = 100_000, 2_000_000
+_ROWS_AT_ONCE, _BYTES_AT_ONCE, _THREADS = 50_000, 2_000_000, 4
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]")
 _HARMLESS = re.compile(r"\s*([+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|-+)\s*", re.ASCII)
 # Some spreadsheets split cells at semicolons or tabs, which could expose a formula within a name.
@@ -25,14 +26,22 @@ def write_csv(frame: pd.DataFrame | Iterable[pd.DataFrame], path: str | os.PathL
     Text that a spreadsheet would run as a formula gets a leading apostrophe. A table too large
     to hold can be given as parts with the same columns.
     """
-    with atomic_path(path) as draft, open(draft, "wb") as file:
+    with (
+        atomic_path(path) as draft,
+        open(draft, "wb") as file,
+        ThreadPoolExecutor(_THREADS) as pool,
+    ):
         for number, part in enumerate([frame] if isinstance(frame, pd.DataFrame) else frame):
             if number == 0:
                 file.write(
                     ",".join(_text_cell(str(name)) for name in part.columns).encode() + b"\n"
                 )
-            for first in range(0, len(part), _ROWS_AT_ONCE):
-                file.writelines(_lines(part.iloc[first : first + _ROWS_AT_ONCE]))
+            blocks = [
+                part.iloc[at : at + _ROWS_AT_ONCE] for at in range(0, len(part), _ROWS_AT_ONCE)
+            ]
+            for at in range(0, len(blocks), _THREADS):
+                for lines in pool.map(lambda rows: list(_lines(rows)), blocks[at : at + _THREADS]):
+                    file.writelines(lines)
     return Path(path)
 
 

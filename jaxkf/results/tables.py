@@ -75,23 +75,29 @@ def parameters(estimates: Estimates, uncertainty: Mapping[str, StandardErrors]) 
     return pd.DataFrame(rows, columns=["location", "parameter", "estimate", "std_error", "note"])
 
 
-def states(panel: Panel, tracking: Tracking) -> pd.DataFrame:
-    """One row for each location, date and state that is defined there."""
+def states(panel: Panel, tracking: Tracking, compact: bool = False) -> pd.DataFrame:
+    """One row for each location, date and state that is defined there.
+
+    If `compact`, names are categories and numbers are float32.
+    """
     # A probability is its own statement of uncertainty, so its interval is the point itself.
     chances = {f"probability_{name}": Band(p, p, p) for name, p in tracking.regimes.items()}
     bands = {**tracking.states, **chances}
     if not bands:
         return pd.DataFrame(columns=["location", "date", "state", *Band._fields])
-    parts = [np.stack(part, axis=2) for part in zip(*bands.values(), strict=True)]
+    dtype, names = (np.float32, pd.CategoricalIndex) if compact else (None, pd.Index)
+    with np.errstate(over="ignore"):
+        parts = [np.stack(part, 2, dtype=dtype) for part in zip(*bands.values(), strict=True)]
     defined = np.isfinite(parts[0])
     row, time, state = np.nonzero(defined)
     return pd.DataFrame(
         {
-            "location": pd.Index(panel.locations)[row],
+            "location": names(panel.locations)[row],
             "date": panel.dates[time],
-            "state": pd.Index(list(bands))[state],
+            "state": names(list(bands))[state],
             **{name: part[defined] for name, part in zip(Band._fields, parts, strict=True)},
-        }
+        },
+        copy=False,
     )
 
 

@@ -17,13 +17,14 @@ from jaxkf.learning import (
     Simplex,
     information_criteria,
     maximise,
+    maximise_batch,
     parameter_names,
     resolve,
     standard_errors,
     standardised_residuals,
     summarise,
 )
-from jaxkf.learning.inference import count_parameters
+from jaxkf.learning.inference import batch_errors, count_parameters
 
 SAMPLE = np.random.default_rng(0).normal(3, 2, 200)
 errors_of = eqx.filter_jit(standard_errors)
@@ -143,3 +144,21 @@ def test_mistakes_name_the_next_step():
         standard_errors(normal, {"mean": 0.0, "variance": 1.0}, SAMPLE)
     with pytest.raises(InputError, match="observations="):
         summarise(normal, {"mean": np.zeros(())}, (SAMPLE, SAMPLE))
+
+
+def test_errors_from_differences_equal_those_from_second_derivatives():
+    def objective(model, row):
+        values, tied = row
+        # In a tied series only the sum of the variances matters. Otherwise "b" is worth nothing.
+        variance = model["a"] + jnp.where(tied, model["b"], 0)
+        return norm.logpdf(values, model["mean"], variance**0.5).sum() - ~tied * model["b"]
+
+    rows = np.stack([SAMPLE, SAMPLE, np.nan * SAMPLE]), np.array([False, True, False])
+    ones = np.ones((3, 1))
+    starts = {"a": Positive(ones), "b": Positive(ones), "mean": Bounded(ones, -10, 10)}
+    best = maximise_batch(objective, starts, rows, tolerance=1e-9).model
+    ours = batch_errors(objective, best, rows, starts=1)
+    exact = eqx.filter_vmap(lambda model, row: standard_errors(objective, model, row))(best, rows)
+    assert ours.notes[:, 1].tolist() == ["at bound", "not identified", "no finite curvature"]
+    np.testing.assert_array_equal(ours.notes, exact.notes)
+    np.testing.assert_allclose(ours.errors, exact.errors, rtol=1e-6)

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
+from jaxkf._runtime.devices import map_chunks
 from jaxkf.errors import InputError
 from jaxkf.learning import (
     Bounded,
@@ -158,3 +159,10 @@ def test_map_series_traces_once_for_any_number_of_series():
         values = np.random.default_rng(count).normal(size=(count, 6))
         np.testing.assert_allclose(map_series(spread, values)["spread"], values.std(axis=1))
     assert len(traces) == 1
+
+
+def test_chunks_can_be_picked_from_arrays_that_stay_on_the_device():
+    table, scales = np.arange(12.0).reshape(4, 3), np.arange(40.0)[:, None]
+    picks = np.arange(40) % 4, np.arange(40)[::-1]
+    result = map_chunks(jnp.multiply, (jnp.asarray(table), scales), 16, picks)
+    np.testing.assert_array_equal(result, table[picks[0]] * scales[picks[1]])

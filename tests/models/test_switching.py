@@ -6,11 +6,13 @@ import pandas as pd
 import pytest
 
 import jaxkf
+from jaxkf import filters
 from jaxkf.api.fit import fit_panel
-from jaxkf.learning import maximise_batch
+from jaxkf.learning import map_series, maximise_batch
 from jaxkf.models import Estimates, Switching
+from jaxkf.models.trend import model as trend_model
 from jaxkf.models.trend.model import _Build
-from jaxkf.models.trend.series import Likelihood
+from jaxkf.models.trend.series import Draws, Extrapolate, Likelihood, Track
 
 NAMES = (
     "acceleration_variance",
@@ -120,3 +122,33 @@ def test_transition_probabilities_are_learned(turning):
 def test_impossible_settings_are_named(setting):
     with pytest.raises(jaxkf.InputError, match=next(iter(setting))):
         Switching(**setting)
+
+
+def test_paths_have_the_exact_mixtures_moments_and_the_simulators_correlation():
+    build = _Build(Switching(stay=0.7, damping=0.8, harmonics=0), 1)
+    parameters = {"acceleration_variance": 0.3, "velocity_variance": 0.01, "noise_variance": 0.2}
+    means, spread = np.array([[1.0, 0.5, 0.2], [3, -1, 0]]), np.diag([0.3, 0.1, 0.0])
+    belief = filters.Mixture(means, np.stack([spread + 0.05, spread]), np.log([0.3, 0.7]))
+    draws = Draws.of(np.random.default_rng(0), 5, 3, 40_000)
+    mean, deviation, paths = jax.jit(lambda: Extrapolate(build, draws)(parameters, belief))()
+    np.testing.assert_allclose((paths.mean(axis=0) - mean) / deviation, 0, atol=0.02)
+    np.testing.assert_allclose(paths.std(axis=0), deviation, rtol=0.02)
+    model, keys = build(parameters, np.zeros(())), jax.random.split(jax.random.key(0), 40_000)
+    peer = jax.vmap(lambda key: filters.sample_path(model, key, 5, belief))(keys).observations
+    np.testing.assert_allclose(np.corrcoef(paths.T), np.corrcoef(peer[..., 0].T), atol=0.02)
+
+
+def test_tracking_and_forecasting_share_one_pass_but_not_with_other_estimates(turning, monkeypatch):
+    fit, passes = turning[0].apply(turning[0].data), []
+
+    def counting(function, *rows):
+        passes.append(isinstance(function, Track))
+        return map_series(function, *rows)
+
+    monkeypatch.setattr(trend_model, "map_series", counting)
+    fit.forecast()
+    likelihood = fit.tracking.log_likelihood
+    assert sum(passes) == 1
+    fit.forecast()
+    other = replace(fit.estimates, local={k: 2 * x for k, x in fit.estimates.local.items()})
+    assert (fit.model.track(fit._modelled, other).log_likelihood != likelihood).all()

@@ -127,8 +127,9 @@ class Extrapolate(eqx.Module):
             ahead = filters.kalman_predict(model, belief, horizon).observations
             regimes, chain = (model,), jnp.ones((1, 1))
             belief = Mixture(belief.mean[None], belief.covariance[None], jnp.zeros(1))
-        paths = _paths(regimes, chain, belief, self.draws)
-        return ahead.mean[:, 0], jnp.sqrt(ahead.variance[:, 0]), paths.T.astype(jnp.float32)
+        with jax.default_matmul_precision("highest"):
+            paths = _paths(regimes, chain, belief, self.draws)
+        return ahead.mean[:, 0], jnp.sqrt(ahead.variance[:, 0]), paths.T
 
 
 def _paths(
@@ -137,6 +138,8 @@ def _paths(
     """What `sample_path` draws, for all samples in one product. The regimes are observed alike."""
     noises = jnp.stack([regime.process_noise for regime in regimes])
     roots = jax.vmap(covariance_root)(jnp.concatenate([belief.covariance, noises]))
+    # The paths are kept in float32, which is also twice as fast.
+    regimes, belief, roots = jax.tree.map(lambda x: x.astype(jnp.float32), (regimes, belief, roots))
     start_roots, noise_roots = jnp.split(roots, 2)
     row, deviation = regimes[0].observation[0], jnp.sqrt(regimes[0].observation_noise[0, 0])
 
