@@ -60,25 +60,14 @@ def _release_compiled_code():
         gc.collect()
 
 
-def _fresh_process(optimise):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        with pytest.MonkeyPatch.context() as patch:
-            if optimise:
-                patch.delenv("XLA_FLAGS", raising=False)
-            process.submit(gc.set_threshold, *gc.get_threshold()).result()  # Starts the process.
-        yield lambda function, *arguments: process.submit(function, *arguments).result()
-
-
 @pytest.fixture(scope="module")
 def with_jax_defaults():
     """Calls a function in a process that has none of the settings above, as a user's has not."""
-    yield from _fresh_process(optimise=True)
-
-
-@pytest.fixture(scope="module")
-def with_jax_defaults_unoptimised():
-    """The same, but it compiles as the suite does, and so shares the suite's programs."""
-    yield from _fresh_process(optimise=False)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.delenv("XLA_FLAGS", raising=False)
+            process.submit(gc.set_threshold, *gc.get_threshold()).result()  # Starts the process.
+        yield lambda function, *arguments: process.submit(function, *arguments).result()
 
 
 @pytest.fixture(scope="session")

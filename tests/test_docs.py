@@ -27,8 +27,8 @@ def run_page(name, folder):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_examples_run(name, tmp_path, with_jax_defaults_unoptimised):
-    with_jax_defaults_unoptimised(run_page, name, tmp_path)
+def test_examples_run(name, tmp_path, with_jax_defaults):
+    with_jax_defaults(run_page, name, tmp_path)
 
 
 @pytest.mark.parametrize("name", sorted(PAGES))

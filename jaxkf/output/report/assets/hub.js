@@ -36,7 +36,7 @@ function peakWeekView(target, at, large) {
 
 function peakSizeView(target, at) {
   const values = unpack(target.values, at, 0);
-  const usual = range(values.length).filter((i) => SIZE_LEVELS.includes(target.ids[i]));
+  const usual = range(values.length).filter((i) => target.type === "quantile" && SIZE_LEVELS.includes(target.ids[i]));
   const rows = (usual.length ? usual : range(values.length)).map((i) => [target.ids[i], amount(values[i])]);
   return ["", table([target.type === "quantile" ? "Quantile" : target.type, "Value"], rows)];
 }
