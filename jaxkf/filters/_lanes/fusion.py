@@ -15,8 +15,9 @@ from jaxtyping import Array, Float
 
 from jaxkf._runtime.arrays import as_constant
 
-# LLVM does not vectorise a loop that reads and writes more than 250 rows between them.
-MOST_ROWS = 124
+# LLVM does not vectorise a loop that reads and writes more than 250 rows between them. Later
+# XLAs stop fusing a loop's operands sooner, and their code for the plain arrays is then the faster.
+MOST_ROWS = 124 if jax.__version_info__ < (0, 11) else 48
 
 
 def fused(

@@ -1,7 +1,7 @@
 """The step of `gpb2`, written out number by number for matrices that are known when compiling.
 
 Trends and seasons have mostly zeros and ones in their transitions, and covariances are symmetric.
-Skipping those products and fusing the rest is about three times as fast on a CPU.
+Skipping those products and fusing the rest is two or three times as fast on a CPU.
 
 A regime's belief is a list: its mean, its covariance's upper triangle, and its log-weight. What it
 is given is a list too: Qh, the log-probability of coming from each source, and h'Qh + r.
@@ -32,6 +32,8 @@ Row = tuple[float, ...]
 
 # After its beliefs, a lane carries its likelihood, the two sums of its tally, and its step count.
 _TOTALS = 4
+# With more products than this by the transitions, compiling costs more than it is likely to save.
+_MOST_PRODUCTS = 300
 
 
 class Known(NamedTuple):
@@ -56,8 +58,9 @@ def known_matrices(model: Any) -> tuple[Known, ...] | None:
         if move.ndim != 2 or row.shape != (1, len(move)):
             return None
         belief, given = _lengths(count, len(move))
-        adjoint, step = (count + 1) * belief + given + 2, count * (belief + given + 1) + _TOTALS + 1
-        if max(adjoint, step) > MOST_ROWS:
+        kept = count * belief if count > 1 else len(move) + 1
+        rows = max(kept + belief + given + 1, count * (belief + given + 1) + _TOTALS + 1)
+        if rows > MOST_ROWS or count * np.count_nonzero(move) * len(move) > _MOST_PRODUCTS:
             return None
         known.append(Known(tuple(map(tuple, move.tolist())), tuple((row[0] @ move).tolist())))
     return tuple(known) if can_fuse() else None
