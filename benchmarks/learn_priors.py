@@ -16,7 +16,8 @@ import library
 import numpy as np
 import optax
 import pandas as pd
-from library import AHEAD, LOCATIONS
+from jax.scipy.special import logit
+from library import AHEAD, FADED, LOCATIONS
 from scipy import optimize
 
 from jaxkf.models.auto.head import (
@@ -25,10 +26,20 @@ from jaxkf.models.auto.head import (
     distribution,
     filter_parameters,
     log_quantiles,
+    standard_quantiles,
 )
-from jaxkf.models.auto.parameters import DECLARED, FITTED, INDEX, SHIPPED, Priors, from_scale
-from jaxkf.models.auto.training import expand, task_weights
-from jaxkf.models.weekly.dynamics import responses, run_filter
+from jaxkf.models.auto.parameters import (
+    DECLARED,
+    FADING,
+    FITTED,
+    INDEX,
+    SHIPPED,
+    Priors,
+    fading_rates,
+    from_scale,
+)
+from jaxkf.models.auto.training import moments, task_weights, weekly_derivatives
+from jaxkf.models.weekly.dynamics import by_column, responses, run_filter
 
 LEVELS = np.array([0.03, 0.15, 0.32, 0.5, 0.68, 0.85, 0.97])
 HORIZON_WEIGHTS = np.array([1, 1, 1, 1, 0.1, 0.06, 0.04, 0.03, 0.025, 0.025])
@@ -37,18 +48,30 @@ HORIZON_WEIGHTS = np.array([1, 1, 1, 1, 0.1, 0.06, 0.04, 0.03, 0.025, 0.025])
 MEDIAN_PENALTY, SPREAD_PENALTY = 2e-3, 1e-3
 MEDIAN_STEPS, BATCH = 400, 64
 SPREAD_STEPS, SPREAD_ORIGINS = 30, 1024
-# Terms that all locations share rest on a history's few waves, and a fit overrates them by more
-# than its Newton step here shows. Their learned spreads are multiplied by this.
-FEW_WAVES = 0.3
-OF_WHOLE_WAVES = [
-    "effect_common_growth",
-    "effect_common_rise",
-    "effect_growth_at_height",
-    "effect_common_height",
-    "effect_burden",
-    "effect_season_gap",
-    "effect_regular_gap",
-]
+# A whole fit gains more or less from some parameters than its Newton step here shows. Their
+# learned spreads are multiplied by these factors.
+SPREAD_FACTORS = {
+    # What all locations share rests on a history's few waves.
+    **dict.fromkeys(
+        [
+            *("common_damping", "common_level_noise", "common_slope_noise", "common_noise_scale"),
+            *("effect_common_growth", "effect_common_rise", "effect_early_rise"),
+            *("effect_growth_at_height", "effect_common_height", "effect_burden"),
+            *("effect_season_gap", "effect_regular_gap"),
+        ],
+        0.3,
+    ),
+    # In its own past, a level seems to return to its mean more than it will.
+    **dict.fromkeys(["effect_deviation", "effect_local_height", "effect_depletion"], 0.5),
+    # Each week of each location is a new test of these.
+    **dict.fromkeys(
+        [
+            *("effect_local_growth", "effect_neighbours_growth", "effect_last_error"),
+            *("effect_late_days", "effect_confirmed_error"),
+        ],
+        2.0,
+    ),
+}
 
 FLU, ILI = ["flu admissions", "flu visits"], ["europe ili", "ilinet"]
 PANDEMIC = ["state cases", "state deaths", "country cases", "country deaths", "county cases"]
@@ -63,18 +86,30 @@ HELD_OUT = {
 
 def forecasts(values, origins, ahead):
     """The forecast from each origin, by weeks ahead, origin and location."""
-    result = jax.vmap(run_filter, (None, 0))(filter_parameters(values), origins.observed)
+    parameters, columns = filter_parameters(values), LOCATIONS + 1
+    # Only the last week's result is read, so its revisions may as well be part of its noise.
+    added, scale = (by_column(parameters, n, columns) for n in ("revision_noise", "noise_scale"))
+    noise = jnp.asarray(origins.observed.noise)
+    noise = noise.at[:, -1].add(origins.revision_variance * (added / scale)[None])
+    result = jax.vmap(run_filter, (None, 0))(parameters, origins.observed._replace(noise=noise))
     observations, states = jax.tree.map(
         lambda x: x[:, -1], (origins.observed.values, result.states)
     )
-    features = origins.features
+    features, rates = origins.features, fading_rates(values)
+    local = dict(features.local)
+    for name, rate in FADED.items():
+        doublings = (logit(rates[rate]) - logit(FADING[rate])) / np.log(2)
+        if name.endswith("errors"):  # A variance must stay positive.
+            local[name] *= (1 + origins.faster[name] / local[name]) ** doublings
+        else:
+            local[name] += doublings * origins.faster[name]
     dated = jax.tree.map(lambda terms: terms[:, : len(ahead)], features._replace(local={}))
-    return distribution(values, observations, states, dated._replace(local=features.local), ahead)
+    return distribution(values, observations, states, dated._replace(local=local), ahead)
 
 
 def quantile_score(values, forecast, outcomes):
     """Of the square roots of the counts: between the hubs' scores on counts and on logarithms."""
-    quantiles = log_quantiles(values, forecast, LEVELS, jnp)
+    quantiles = log_quantiles(values, forecast, standard_quantiles(LEVELS)[None, None, None], jnp)
     misses = jnp.exp(outcomes / 2)[..., None] - jnp.exp(quantiles / 2)
     return 2 * (misses * (LEVELS - (misses < 0))).mean(axis=-1)
 
@@ -134,19 +169,19 @@ def learn_spreads(priors, origins, weights, rows, fit_weights, past):
     """
     outcomes, counted = (part[:NEAR] for part in tasks(origins, weights))
     zeros = jnp.zeros(len(FITTED))
-    expansion = expand(
-        lambda scores: forecasts(priors.values(scores), origins, AHEAD[:NEAR] * 1.0),
-        zeros,
-        outcomes,
-        fit_weights,
-    )
-    gradient, curvature = past @ expansion.gradient, jnp.tensordot(past, expansion.curvature, 1)
-    before, slopes = expansion.forecast[:, :, rows], expansion.slopes[:, :, rows]
+
+    def moments_at(scores):
+        return moments(forecasts(priors.values(scores), origins, AHEAD[:NEAR] * 1.0))
+
+    forecast, slopes = moments_at(zeros), jnp.moveaxis(jax.jacfwd(moments_at)(zeros), -1, 0)
+    gradient, curvature = weekly_derivatives(forecast, slopes, outcomes, fit_weights)
+    gradient, curvature = past @ gradient, jnp.tensordot(past, curvature, 1)
+    before, slopes = forecast[:, :, rows], slopes[:, :, :, rows]
 
     def loss(widening, _):
         precision = curvature + jnp.diag(jnp.exp(-2 * widening))
         scores = jnp.linalg.solve(precision, gradient[..., None])[..., 0]
-        centre, log_spread = before + jnp.einsum("mawlf,wf->mawl", slopes, scores)
+        centre, log_spread = before + jnp.einsum("fmawl,wf->mawl", slopes, scores)
         fitted = Distribution(centre, jnp.exp(log_spread))
         score = quantile_score(priors.values(zeros), fitted, outcomes[:, rows]) * counted[:, rows]
         return score.sum() / len(rows) + SPREAD_PENALTY * widening @ widening
@@ -204,9 +239,8 @@ def learn(origins, labels, kept):
 
     values = from_scale(priors.centre, np)
     priors.centre[INDEX["path_persistence"]] = path_persistence(values, origins, chances)
-    return priors._replace(
-        spread=np.where(np.isin(FITTED, OF_WHOLE_WAVES), FEW_WAVES, 1) * np.asarray(spread)
-    )
+    factors = [SPREAD_FACTORS.get(name, 1) for name in FITTED]
+    return priors._replace(spread=np.asarray(spread) * factors)
 
 
 def unrelated(labels, benchmark):

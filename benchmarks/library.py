@@ -18,6 +18,7 @@ from jaxkf import Panel
 from jaxkf.data.totals import SATURDAY
 from jaxkf.models.auto.evidence import Inputs, evidence_of
 from jaxkf.models.auto.features import Features
+from jaxkf.models.auto.parameters import DECLARED, Priors, from_scale
 from jaxkf.models.auto.revisions import Revisions
 from jaxkf.models.auto.training import WARM_UP
 from jaxkf.models.weekly.curves import Observed
@@ -29,6 +30,26 @@ LOCATIONS, WINDOW = 16, 12
 LONG, SHORT = 192, 64
 # Each cut's share of its source's weight.
 CUTS = {"long": 0.6, "short": 0.25, "few": 0.12, "without vintages": 0.1}
+# feature: the fading rate that it depends on most. An origin is read at two settings of the rates,
+# and its features at any others are taken from the line through those two.
+FADED = {
+    "height": "usual",
+    "local_height": "usual",
+    "deviation": "recent",
+    "burden": "burden",
+    "depletion": "burden",
+    "local_errors": "local_errors",
+    "common_errors": "common_errors",
+    "holiday_behind": "holiday",
+    "late_days": "weekdays",
+    "common_signal_level": "ratio",
+    "local_signal_level": "ratio",
+}
+_CENTRE = Priors.at_start().centre
+_START, _FASTER = (
+    from_scale(_CENTRE + np.log(odds) * np.char.startswith(list(DECLARED), "fading_"), np)
+    for odds in (1, 2)
+)
 
 
 class Source(NamedTuple):
@@ -44,7 +65,9 @@ class Origins(NamedTuple):
     """Forecast origins, along the first axis of every array."""
 
     observed: Observed
+    revision_variance: np.ndarray  # Of each column's last week.
     features: Features
+    faster: dict  # What each of `FADED` gains when the odds of all fading rates are doubled.
     outcomes: np.ndarray  # Log totals by weeks ahead and location; NaN if unknown.
 
 
@@ -139,8 +162,8 @@ def cuts(source, final, rng) -> Iterator[tuple]:
 
 def read_origin(panel, final, rng):
     """One row of `Origins` and how many locations it stands for, or None if none is usable."""
-    inputs = Inputs.of(jaxkf.clean(panel), Revisions.of(panel))
-    curves, features, _ = jax.device_get(evidence_of(inputs))
+    inputs = Inputs.of(jaxkf.clean(panel), Revisions.of(panel).latest())
+    curves, unsettled, features, _ = jax.device_get(evidence_of(inputs, _START))
     usable = np.flatnonzero((curves.history[-1] >= WARM_UP) & curves.say[-4:].any(axis=0))
     if not usable.size:
         return None
@@ -150,9 +173,13 @@ def read_origin(panel, final, rng):
     )
     outcomes = np.log(later.to_numpy()[:, chosen].clip(0) + inputs.weeks.unit)
     dated = jax.tree.map(lambda terms: terms[-1, AHEAD - 1], features._replace(local={}))
+    local = {name: grid[-1, chosen] for name, grid in features.local.items()}
+    faster, columns = evidence_of(inputs, _FASTER).features.local, np.r_[0, chosen + 1]
     return Origins(
-        Observed(*(part[-WINDOW:, np.r_[0, chosen + 1]] for part in curves.observed)),
-        dated._replace(local={name: grid[-1, chosen] for name, grid in features.local.items()}),
+        Observed(*(part[-WINDOW:, columns] for part in curves.observed)),
+        np.zeros(len(columns)) if unsettled is None else unsettled.noise[-1, columns],
+        dated._replace(local=local),
+        {name: np.asarray(faster[name])[-1, chosen] - local[name] for name in FADED},
         outcomes,
     ), usable.size
 

@@ -6,27 +6,45 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxkf
+from jaxkf._runtime.traces import compiled_call
 from jaxkf.models import Auto
 from jaxkf.models.auto.calendar import holidays
+from jaxkf.models.auto.calibration import stretch_of, stretched_quantiles
 from jaxkf.models.auto.evidence import Inputs, evidence_of
+from jaxkf.models.auto.head import Distribution, log_quantiles
 from jaxkf.models.auto.parameters import DECLARED, FITTED, SHIPPED, read_priors, values_of
 from jaxkf.models.auto.revisions import Revisions
-from jaxkf.models.auto.training import examples_of, ranked_probability_score, sandwich, skill
+from jaxkf.models.auto.search import posterior_peak
+from jaxkf.models.auto.training import (
+    Objective,
+    examples_of,
+    moments,
+    ranked_probability_score,
+    sandwich,
+    skill,
+    weekly_derivatives,
+)
 from jaxkf.models.weekly.curves import curves_of
 from jaxkf.models.weekly.weeks import Weeks
-from tests.models.waves import DATES, WEEKS, waves, weekly_panel
+from tests.models.waves import DATES, WEEKS, waves, weekly_panel, yearly
 
 
-def examples(inputs):
-    return examples_of(*evidence_of(inputs)[:2])
+def examples(inputs, values):
+    return compiled_call(examples_of, *evidence_of(inputs, values)[:3])
 
 
 @pytest.fixture(scope="module")
 def fit():
     return jaxkf.fit(waves())
+
+
+@pytest.fixture(scope="module")
+def objective(fit):
+    inputs = Inputs.of(fit.panel, Revisions.of(fit.panel))
+    return Objective(read_priors(SHIPPED), examples(inputs, values_of(fit.estimates.shared)))
 
 
 @pytest.fixture(scope="module")
@@ -45,12 +63,16 @@ def test_the_score_is_differentiable_in_the_parameters_and_the_counts():
     values = waves().values
     values[0, :20] = values[1, 50:53] = values[:, 80] = np.nan
     panel = weekly_panel(values)
-    inputs, point = Inputs.of(panel, Revisions.of(panel)), values_of({})
+    inputs, point = (
+        Inputs.of(panel, Revisions.of(panel)),
+        read_priors(SHIPPED).values(np.zeros(len(FITTED)), np),
+    )
 
     @jax.jit
     @partial(jax.value_and_grad, argnums=(0, 1))
     def score(point, days):
-        return skill(point, examples(inputs._replace(weeks=inputs.weeks._replace(days=days))))
+        changed = inputs._replace(weeks=inputs.weeks._replace(days=days))
+        return skill(point, examples(changed, point))[0]
 
     days = inputs.weeks.days
     by_parameter, by_count = map(np.asarray, score(point, days)[1])
@@ -62,11 +84,48 @@ def test_the_score_is_differentiable_in_the_parameters_and_the_counts():
     assert (by_count * step).sum() == pytest.approx(change / 2, rel=1e-3)
 
 
-def test_learning_improves_the_score_it_is_given(fit):
-    past, score = examples(Inputs.of(fit.panel, Revisions.of(fit.panel))), jax.jit(skill)
-    prior = read_priors(SHIPPED).values(np.zeros(len(FITTED)), np)
+def test_the_search_finds_the_peak_that_scipy_finds(fit, objective):
+    def loss(scores):
+        value, gradient = objective.evaluate(scores)
+        return scores @ scores / 2 - value, scores - gradient
+
+    zeros, ours = np.zeros(len(FITTED)), objective.priors.scores(values_of(fit.estimates.shared))
+    peer = optimize.minimize(loss, zeros, jac=True, method="L-BFGS-B")
     assert set(fit.estimates.status) == {"ok"}
-    assert score(values_of(fit.estimates.shared), past) > score(prior, past) + 1
+    assert loss(ours)[0] < min(peer.fun + 0.01, loss(zeros)[0] - 1)
+
+
+def test_the_search_says_when_it_has_found_no_peak():
+    start = np.zeros(2)
+    assert posterior_peak(lambda z: (np.nan, z), start)[1] == "not finite"
+    assert posterior_peak(lambda z: (0.0, z + 5), start)[1] == "stalled"
+    assert posterior_peak(lambda z: (z @ z + z.sum(), 2 * z + 1), start)[1] == "step limit"
+
+
+def test_the_weeks_gradients_add_up_to_the_whole(objective):
+    zeros, direction = np.zeros(len(FITTED)), np.random.default_rng(0).normal(size=len(FITTED))
+    before, after = (moments(objective.forecasts(z), np) for z in (zeros, 1e-7 * direction))
+    tasks = jax.device_get(objective.examples[-2:])
+    weekly = weekly_derivatives(before, (after - before)[None] / 1e-7, *tasks, np)[0]
+    assert weekly.sum() == pytest.approx(objective.evaluate(zeros)[1] @ direction, rel=1e-4)
+
+
+@pytest.mark.parametrize("errors", [stats.norm(scale=0.9), stats.t(3.5, scale=0.85)])
+def test_intervals_are_stretched_to_the_past_errors_and_only_for_the_near_weeks(objective, errors):
+    past, values = jax.device_get(objective.examples), values_of({})
+    forecast = Distribution(0 * past.outcomes, 0 * past.outcomes + 0.2)
+    drawn = errors.rvs((*past.outcomes.shape, 1), random_state=0)
+    past = past._replace(outcomes=log_quantiles(values, forecast, drawn)[..., 0])
+    levels = np.array([0.025, 0.25, 0.75, 0.975])
+    found = stretched_quantiles(stretch_of(values, forecast, past), levels, 40)
+    np.testing.assert_allclose(found[3], errors.ppf(levels), rtol=0.06)
+    np.testing.assert_allclose(found[-1], 0.96 * stats.t.ppf(levels, 5), rtol=0.01)
+
+
+@pytest.mark.parametrize("stretch", [(0.7, 1.25), (1.25, 0.7)])
+def test_stretched_quantiles_never_cross(stretch):
+    quantiles = stretched_quantiles(np.array(stretch), np.linspace(1e-4, 1 - 1e-4, 5000), 8)
+    assert (np.diff(quantiles) > 0).all()
 
 
 def test_the_priors_file_is_what_it_would_be_written_as(tmp_path):
@@ -125,6 +184,24 @@ def test_paths_of_a_season_peak_and_fall(fit):
     assert np.mean(paths.argmax(axis=1) < 15) > 0.7
 
 
+def test_regular_seasons_narrow_the_far_weeks_only(fit):
+    blind = replace(fit.estimates, shared={**fit.estimates.shared, "_season_narrowing": 0.0})
+
+    def narrowing(panel):
+        ours, plain = (
+            fit.model.predict(panel, estimates, 30, 10, jax.random.key(0)).quantiles[-1]
+            for estimates in (fit.estimates, blind)
+        )
+        return np.log(ours[:, 16] / ours[:, 11]) / np.log(plain[:, 16] / plain[:, 11])
+
+    seasons = waves(shape=yearly(2.5))
+    regular = narrowing(seasons)
+    np.testing.assert_allclose(regular[:4], 1)
+    assert regular[-1] < 0.7
+    seasons.values[:, :-20] = np.nan
+    np.testing.assert_allclose(narrowing(seasons)[:15], 1, atol=0.01)
+
+
 def test_it_beats_the_baseline_with_calibrated_intervals(backtest):
     scores = backtest.scores_by().set_index("model").loc["auto"]
     assert scores["relative_wis"] < 0.85
@@ -178,7 +255,7 @@ def test_the_calendar_of_a_week_ignores_its_own_year():
     curves = jax.device_get(curves_of(weeks))
     values = curves.observed.values + 0.1 * (np.arange(WEEKS) == 62)[:, None]
     nudged = curves._replace(observed=curves.observed._replace(values=values))
-    ahead = jax.jit(lambda curves: holidays(curves, weeks.inside, 4)[0])
+    ahead = jax.jit(lambda curves: holidays(curves, weeks.inside, 0.6, 4)[0])
     before, after = (np.asarray(ahead(each)) for each in (curves, nudged))
     np.testing.assert_allclose(after[50:70], before[50:70], atol=1e-12)
     assert np.abs(after - before)[110:114].max() > 0.01

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxkf
+from jaxkf.models.auto.parameters import FITTED, INDEX, SHIPPED, read_priors
 from jaxkf.models.auto.revisions import Revisions
 from tests.models.waves import DATES, LOCATIONS, WEEKS, waves, weekly_panel
 
@@ -68,6 +69,16 @@ def test_a_signal_that_stopped_long_ago_says_nothing_of_growth():
     assert "signals" not in made.drivers
 
 
+def test_a_signal_lends_a_short_target_the_dips_of_its_earlier_years():
+    def medians(dips):
+        whole = waves(shape=dips).until(DATES[122])
+        target = replace(whole, values=np.where(whole.dates > DATES[82], whole.values, np.nan))
+        return jaxkf.forecast(target, signals=whole).quantiles[:, :, 11]
+
+    change = np.log(medians(-0.4 * np.isin(np.arange(WEEKS), [20, 72])) / medians(0.0)).mean(axis=0)
+    assert change[1] < -0.1 and change[1] < min(change[0], change[3]) - 0.1
+
+
 def released(shares, weeks=20):
     """The waves, of which each release holds these shares of the newest week."""
     final, vintages = waves(), {}
@@ -87,6 +98,14 @@ def test_each_locations_late_reports_are_found():
     assert not Revisions.of(released(shares, weeks=1)).mean.any()
 
 
+def test_each_earlier_release_is_judged_by_those_before_it():
+    mean, _, error = Revisions.of(released(0.7)).earlier.transpose(1, 2, 0)
+    first = -19  # The oldest release had none before it, so all of its late reports were missed.
+    np.testing.assert_allclose(mean[first], 0)
+    np.testing.assert_allclose(error[first], np.log(0.7), atol=0.05)
+    np.testing.assert_allclose(error[-1], 0, atol=0.05)
+
+
 def test_a_restatement_of_the_whole_series_is_no_late_report():
     panel = released(1)
     doubled = replace(panel, values=2 * panel.values, vintages={})
@@ -104,3 +123,5 @@ def test_late_reports_are_not_read_as_a_decline_even_by_a_saved_fit(tmp_path):
     assert (blind < 0.85 * truth).all()
     np.testing.assert_allclose(np.median(made.revised, axis=1), waves().values[:, -1], rtol=0.03)
     assert (made.drivers["late reports"][:, 0] > 0.25).all()
+    prior = read_priors(SHIPPED).values(np.zeros(len(FITTED)), np)[INDEX["effect_late_reports"]]
+    assert fit.estimates.shared["effect_late_reports"] != pytest.approx(prior, abs=1e-3)

@@ -3,7 +3,7 @@
 A week is compared with other years only, so that none is learned from its own future.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,8 +21,8 @@ Column = Float[Array, "week 1"]
 _WEEK, _SURROUNDINGS, _SEASON = 0.5, 2.0, 3.0
 # Other years are averaged with this many years in which nothing happened.
 _QUIET_YEARS = 0.3
-# About how much a holiday moves a log count, squared, and how fast the filter forgets it.
-_HOLIDAY_VARIANCE, _HOLIDAY_FADING = 0.01, 0.6
+# About how much a holiday moves a log count, squared.
+_HOLIDAY_VARIANCE = 0.01
 
 
 class Season(NamedTuple):
@@ -30,16 +30,20 @@ class Season(NamedTuple):
 
     Attributes:
         gap: How far their log level, some weeks ahead, was above today's.
-        regular_gap: The same, times how well the years have resembled each other, from 0 to 1.
+        regular_gap: The same, times `regularity`.
         cover: From 0 to 1, whether another year covers the week ahead.
+        regularity: That times how well the years have resembled each other, from 0 to 1.
     """
 
     gap: Ahead
     regular_gap: Ahead
     cover: Ahead
+    regularity: Ahead
 
 
-def holidays(curves: Curves, inside: Bool[Array, " week"], ahead: int) -> tuple[Ahead, Column]:
+def holidays(
+    curves: Curves, inside: Bool[Array, " week"], fading: Any, ahead: int
+) -> tuple[Ahead, Column]:
     """The sharp, recurring part of growth: summed over the weeks ahead, and in the latest weeks."""
     common, seen = present(curves.observed.values[:, :1])
     growth = jnp.where(seen & lagged(seen), common - lagged(common), 0).clip(-0.5, 0.5)
@@ -49,7 +53,7 @@ def holidays(curves: Curves, inside: Bool[Array, " week"], ahead: int) -> tuple[
     holiday = _recurring(growth, usable, _WEEK, ahead)[0]
     holiday -= _recurring(growth, usable, _SURROUNDINGS, ahead)[0]
     running = running_sum(holiday)
-    behind = fading_mean(holiday[:weeks], inside[:, None], _HOLIDAY_FADING)
+    behind = fading_mean(holiday[:weeks], inside[:, None], fading)
     return _later(running, ahead) - running[:weeks], behind
 
 
@@ -66,7 +70,7 @@ def season(curves: Curves, level: Column, ahead: int) -> Season:
     # Half a year of weeks that did not match is added, since one wave is easily like another.
     regularity = jnp.maximum(matched, 0) * weights.sum() / (weights.sum() + WEEKS_A_YEAR / 2)
     gap = (_later(usual, ahead) - level) * later
-    return Season(gap, regularity * later * gap, later)
+    return Season(gap, regularity * later * gap, later, regularity * later)
 
 
 def _usable(curves: Curves) -> Bool[Array, "week 1"]:

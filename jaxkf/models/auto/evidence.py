@@ -4,23 +4,26 @@ from dataclasses import replace
 from typing import NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
+from jaxkf._runtime.traces import compiled_call
 from jaxkf.data.cleaning import clean
 from jaxkf.data.panel import Panel
 from jaxkf.learning.priors import medians
-from jaxkf.models.auto.calendar import Season
-from jaxkf.models.auto.features import Features, features_of, late_days_of
-from jaxkf.models.auto.parameters import SIGNAL_TERMS
+from jaxkf.models.auto.features import Features, features_of
+from jaxkf.models.auto.parameters import DATED, SIGNAL_TERMS, Values, fading_rates
 from jaxkf.models.auto.revisions import Revisions
-from jaxkf.models.auto.signals import Course, Link, link, signal_terms
-from jaxkf.models.weekly.curves import Curves, curves_of
-from jaxkf.models.weekly.dynamics import TREND_PRIORS, run_filter
+from jaxkf.models.auto.signals import GAPS, Course, Link, link
+from jaxkf.models.weekly.averages import weighted_mean
+from jaxkf.models.weekly.curves import Curves, Observed, curves_of
+from jaxkf.models.weekly.dynamics import REVISION_NOISE, TREND_PRIORS, run_filter
 from jaxkf.models.weekly.weeks import Grid, Weeks
 
 _FIRST_PASS = {name: np.float64(value) for name, value in medians(TREND_PRIORS).items()}
+_FIRST_PASS_REVISED = {name: np.float64(value) for name, value in REVISION_NOISE.items()}
 # A signal that ends more days than this before the target is missing since then.
 _STALE_DAYS = 14
 # Features are made for a multiple of this many weeks ahead, so that most horizons compile alike.
@@ -60,70 +63,114 @@ class Inputs(NamedTuple):
 
     Attributes:
         weeks: The counts, with the late reports that are expected.
-        late: The mean and variance of what they add to the last week's log total.
+        late: With vintages, for each week while it was the newest: the mean and the variance of
+            what late reports would add to its log total, and by how much that mean was too high.
         signals: By name.
     """
 
     weeks: Weeks
-    late: dict[str, Grid]
+    late: Float[np.ndarray, "3 week location"] | None
     signals: dict[str, Signal]
 
     @classmethod
     def of(cls, panel: Panel, revisions: Revisions) -> Self:
         """The arrays of a panel and of the signals that it holds."""
-        weeks = Weeks.of(revisions.complete(panel))
-        mean, variance = late = np.zeros((2, *weeks.days[:, 0].shape))
-        reported = np.isfinite(panel.values[:, -7 // panel.period_days :]).any(axis=1)
-        late[:, -1, : len(reported)] = np.array(revisions)[:, :, 0] * reported
+        weeks, late = Weeks.of(revisions.complete(panel)), None
+        if panel.vintages or revisions.variance.any():
+            late = np.zeros((3, *weeks.days[:, 0].shape))
+            own = late[:, -1 - revisions.earlier.shape[2] :, : len(panel.locations)]
+            reported = np.isfinite(panel.values[:, -7 // panel.period_days :]).any(axis=1)
+            own[:, :-1] = revisions.earlier.transpose(1, 2, 0)
+            own[:2, -1] = revisions.mean[:, 0] * reported, revisions.variance[:, 0] * reported
         signals = {
             name: Signal.of(signal, panel, weeks.days.shape)
             for name, signal in panel.signals.items()
         }
-        return cls(weeks, {"late_reports": mean, "revision": variance}, signals)
+        return cls(weeks, late, signals)
 
 
 class Evidence(NamedTuple):
-    """All that the forecast reads, and what was found of each signal."""
+    """All that the forecast reads, and what was found of each signal.
+
+    `unsettled` is as `run_filter` takes it, and None without vintages.
+    """
 
     curves: Curves
+    unsettled: Observed | None
     features: Features
     links: dict[str, Link]
 
 
-def evidence_of(inputs: Inputs, ahead: int = 1) -> Evidence:
-    """The evidence for at least `ahead` weeks. It is differentiable in all the counts."""
+def evidence_of(inputs: Inputs, values: Values, ahead: int = 1) -> Evidence:
+    """The evidence for at least `ahead` weeks, differentiable in the counts and fading rates."""
     ahead += -ahead % _WEEKS_AHEAD
-    curves, features, course = _read(inputs.weeks, ahead)
-    links, seasons = {}, []
-    for name, signal in inputs.signals.items():
-        _, other, its_course = _read(signal.weeks, ahead)
-        its_course, season = _aligned(its_course, other.season, signal.rows, signal.columns)
-        links[name] = link(course, its_course)
-        seasons.append(season)
-    terms = dict.fromkeys([*SIGNAL_TERMS, "signal_weight"], np.zeros(curves.logs.shape))
-    season = features.season
-    if links:
-        terms, season = signal_terms(course, season, list(links.values()), seasons)
-    local = {**features.local, **inputs.late, **terms}
-    return Evidence(curves, features._replace(local=local, season=season), links)
+    rates, curves = fading_rates(values), curves_of(inputs.weeks)
+    none = np.zeros(curves.logs.shape)
+    late = (none,) * 3 if inputs.late is None else inputs.late
+    unsettled = None if inputs.late is None else compiled_call(_unsettled, curves.say, inputs.late)
+
+    def read(weeks: Weeks, curves: Curves, unsettled: Observed | None) -> tuple[Features, Course]:
+        parameters = _FIRST_PASS | ({} if unsettled is None else _FIRST_PASS_REVISED)
+        first_pass = compiled_call(run_filter, parameters, curves.observed, unsettled)
+        return compiled_call(features_of, weeks, curves, first_pass, rates, ahead)
+
+    features, course = read(inputs.weeks, curves, unsettled)
+    idle = {name: none for name in (*SIGNAL_TERMS, "signal_weight") if name not in DATED}
+    features = features._replace(
+        local={**features.local, **idle, "late_reports": late[0], "revision": late[1]}
+    )
+    if not inputs.signals:
+        return Evidence(curves, unsettled, features, {})
+    others = [
+        (*read(signal.weeks, curves_of(signal.weeks), None), signal.rows, signal.columns)
+        for signal in inputs.signals.values()
+    ]
+    features, links = compiled_call(_with_signals, features, course, others, rates["ratio"])
+    return Evidence(curves, unsettled, features, dict(zip(inputs.signals, links, strict=True)))
 
 
-def _read(weeks: Weeks, ahead: int) -> tuple[Curves, Features, Course]:
-    curves = curves_of(weeks)
-    first_pass = run_filter(_FIRST_PASS, curves.observed)
-    late_days = np.zeros(curves.logs.shape)
-    if weeks.days.shape[1] == 7:
-        late_days = late_days_of(weeks.days, weeks.inside, weeks.unit)
-    features, course = features_of(curves, first_pass, late_days, weeks.inside, weeks.unit, ahead)
-    return curves, features, course
+def _unsettled(say: Grid, late: Float[Array, "3 week location"]) -> Observed:
+    """The errors of the late reports, as errors of the common curve and of the deviations."""
+    _, variance, error = late
+    common_error, mean_variance = (weighted_mean(part, say, axis=1) for part in (error, variance))
+    return Observed(
+        jnp.hstack([common_error, error - common_error]), jnp.hstack([mean_variance, variance])
+    )
 
 
-@jax.jit
+def _with_signals(
+    own: Features, course: Course, others: list[tuple], ratio_fading: Array
+) -> tuple[Features, list[Link]]:
+    """Add the signals' gaps, weighed by precision, and the calendar that they lend."""
+    others = [_aligned(*other) for other in others]
+    links = [link(course, its_course, ratio_fading) for _, its_course in others]
+    total = 1 + sum(each.precision for each in links)
+    common_total = 1 + sum(each.common_precision for each in links)
+    local, season, holiday = dict(own.local), own.season, own.signal_holiday
+    local["signal_weight"] += 1 - 1 / total
+    for each, (other, _) in zip(links, others, strict=True):
+        weight, common_weight = each.precision / total, each.common_precision / common_total
+        for name, gap in zip(GAPS, each.gaps, strict=True):
+            common = weighted_mean(gap, course.weight, axis=1)
+            local[f"common_signal_{name}"] += common_weight * common
+            local[f"local_signal_{name}"] += weight * (gap - common)
+        covered = common_weight * other.season.cover
+        holiday += covered * (each.gain * other.holiday_ahead - own.holiday_ahead)
+        lent = weight * (1 - own.season.cover)
+        season = season._replace(
+            gap=season.gap + lent * each.gain * other.season.gap,
+            regular_gap=season.regular_gap + lent * each.gain * other.season.regular_gap,
+            regularity=season.regularity + lent * other.season.regularity,
+        )
+    return Features(local, own.holiday_ahead, holiday, season), links
+
+
 def _aligned(
-    course: Course, season: Season, rows: Int[Array, " week"], columns: Int[Array, " location"]
-) -> tuple[Course, Season]:
+    features: Features, course: Course, rows: Int[Array, " week"], columns: Int[Array, " location"]
+) -> tuple[Features, Course]:
+    """A signal's features on the target's weeks, and its course on its locations too."""
     exists = (rows >= 0)[:, None] & (columns >= 0)[None, :]
     return (
+        jax.tree.map(lambda terms: terms[rows] * (rows >= 0)[:, None], features),
         jax.tree.map(lambda grid: grid[rows][:, columns] * exists, course),
-        jax.tree.map(lambda terms: terms[rows] * (rows >= 0)[:, None], season),
     )

@@ -1,11 +1,9 @@
 """What the forecast reads besides the filter's last state, for every week of the past."""
 
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxkf.models.auto.calendar import Ahead, Column, Season, holidays, season
 from jaxkf.models.auto.signals import Course
@@ -13,41 +11,38 @@ from jaxkf.models.weekly.averages import fading_mean, lagged, weighted_mean
 from jaxkf.models.weekly.curves import Curves
 from jaxkf.models.weekly.dynamics import combined
 from jaxkf.models.weekly.robust_trend import FilteredTrend
-from jaxkf.models.weekly.weeks import Days, Grid, present
+from jaxkf.models.weekly.weeks import Grid, Weeks, present
 
-# How fast old weeks are forgotten in a location's usual level, its recent level and its burden.
-_USUAL_FADING, _RECENT_FADING, _BURDEN_FADING = 0.01, 0.1, 0.1
 # How much real changes of growth move the log share of a week's last days, squared.
 _LATE_VARIANCE = 0.003
+# A history of this many weeks is half way from new to old.
+_YOUNG_WEEKS = 10
 # Heights beyond this count no further.
 TALLEST = 3.0
 
 
 class Features(NamedTuple):
-    """Inputs of the forecast that no learned parameter changes. All but `level` are unit-free.
+    """Inputs of the forecast that a fit does not change. All but `level` are unit-free.
 
     Attributes:
         local: By name, a number for each location.
         holiday_ahead: The recurring sharp moves of the common curve in the weeks ahead.
+        signal_holiday: What the signals show of those moves beyond that.
         season: The common level in other years.
     """
 
     local: dict[str, Grid]
     holiday_ahead: Ahead
+    signal_holiday: Ahead
     season: Season
 
 
-@partial(jax.jit, static_argnames="ahead")
 def features_of(
-    curves: Curves,
-    first_pass: FilteredTrend,
-    late_days: Grid,
-    inside: Bool[Array, " week"],
-    unit: Array,
-    ahead: int,
+    weeks: Weeks, curves: Curves, first_pass: FilteredTrend, rates: dict[str, Any], ahead: int
 ) -> tuple[Features, Course]:
     """A series' features and course, from a first pass of the filter at fixed parameters."""
     states, started = first_pass.states, curves.history > 0
+    inside, unit = jnp.asarray(weeks.inside), weeks.unit
     log_level = jnp.where(started, combined(states.level), 0)
     level = jnp.exp(log_level)
     say = curves.say.sum(axis=0, keepdims=True) / inside.sum()
@@ -58,14 +53,14 @@ def features_of(
     def above(usual: Grid) -> Grid:
         return jnp.where(started, log_level - jnp.log(usual), 0)
 
-    excess = above(fading_mean(level, started, _USUAL_FADING, unit))
+    excess = above(fading_mean(level, started, rates["usual"], unit))
     excess = jnp.where(started, excess - overall(excess), 0)
 
     def against(mean: Grid) -> tuple[Column, Grid, Grid]:
         """The common log level, the height and the burden of the last few months."""
         common = overall(above(mean))
         height = jnp.exp((common + excess) / 2)
-        burden = fading_mean(jnp.where(started, height**2, 0), inside[:, None], _BURDEN_FADING)
+        burden = fading_mean(jnp.where(started, height**2, 0), inside[:, None], rates["burden"])
         return common, height, jnp.sqrt(burden + 1e-30)
 
     # A week is compared with its past alone: a mean that held its future would foretell the
@@ -74,13 +69,16 @@ def features_of(
     _, height, burden = against(mean_so_far)
     common_level, final_height, final_burden = against(mean_so_far[-1:])
     deviation = states.level[:, 1:]
-    recent = fading_mean(deviation, started, _RECENT_FADING)
+    recent = fading_mean(deviation, started, rates["recent"])
     growth = jnp.where(curves.history > 3, states.slope[:, 1:], 0)
     seen = ~jnp.isnan(curves.observed.values)
     squares = first_pass.errors**2
-    common_errors = fading_mean(jnp.minimum(squares[:, :1], 0.25), seen[:, :1], 0.25, 0.01, 1)
+    common_errors = fading_mean(
+        jnp.minimum(squares[:, :1], 0.25), seen[:, :1], rates["common_errors"], 0.01, 1
+    )
     others = 1 - 1 / jnp.maximum(started[-1].sum(), 1)
-    holiday_ahead, holiday_behind = holidays(curves, inside, ahead)
+    holiday_ahead, holiday_behind = holidays(curves, inside, rates["holiday"], ahead)
+    late_days = _late_days(weeks, rates["weekdays"])
     local = {
         "level": jnp.where(started, level, 0),
         "height": height,
@@ -94,14 +92,18 @@ def features_of(
         "noise": curves.observed.noise[:, 1:],
         "level_variance": combined(states.level_variance),
         "counting": jnp.where(started, jnp.minimum(unit / level, 1), 1),
-        "local_errors": fading_mean(jnp.minimum(squares[:, 1:], 1), seen[:, 1:], 0.2, 0.04, 1),
+        "local_errors": fading_mean(
+            jnp.minimum(squares[:, 1:], 1), seen[:, 1:], rates["local_errors"], 0.04, 1
+        ),
         "common_errors": common_errors,
         "holiday_behind": holiday_behind,
+        "youth": _YOUNG_WEEKS / (_YOUNG_WEEKS + curves.history),
         "burden": jnp.minimum(overall(burden), TALLEST) - 1,
     }
     local = {name: jnp.broadcast_to(grid, level.shape) for name, grid in local.items()}
     course = Course(log_level, combined(states.slope), jnp.where(curves.history > 1, curves.say, 0))
-    return Features(local, holiday_ahead, season(curves, common_level, ahead)), course
+    from_signals = jnp.zeros_like(holiday_ahead)
+    return Features(local, holiday_ahead, from_signals, season(curves, common_level, ahead)), course
 
 
 def _neighbours_growth(
@@ -120,13 +122,14 @@ def _neighbours_growth(
     return growth[:, others] @ likeness / (likeness.sum(axis=0, keepdims=True) + 0.3)
 
 
-@jax.jit
-def late_days_of(days: Days, inside: Bool[Array, " week"], unit: Array) -> Grid:
+def _late_days(weeks: Weeks, fading: Any) -> Grid:
     """How much more of its count than usual a week had in its last three days."""
-    counts, seen = present(days)
+    if weeks.days.shape[1] == 1:
+        return jnp.zeros_like(weeks.days[:, 0])
+    (counts, seen), inside, unit = present(weeks.days), jnp.asarray(weeks.inside), weeks.unit
     total, whole = counts.sum(axis=1), seen.all(axis=1)
     share = jnp.log((counts[:, 4:].sum(axis=1) + 3 * unit) / (total + 7 * unit))
-    change = share - lagged(fading_mean(share, whole, 0.4, jnp.log(3 / 7)))
+    change = share - lagged(fading_mean(share, whole, fading, jnp.log(3 / 7)))
     change = jnp.where(whole & lagged(inside)[:, None], change, 0).clip(-0.4, 0.4)
     # Where reports are erratic, the change says little.
     erratic = lagged(fading_mean(change**2, inside[:, None], 0.15))

@@ -11,8 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxkf._runtime.traces import compiled_call
 from jaxkf.data.panel import Panel
-from jaxkf.learning.optimise import maximise
-from jaxkf.learning.parameters import Prior
+from jaxkf.models.auto.calibration import stretch_of
 from jaxkf.models.auto.evidence import Inputs, evidence_of
 from jaxkf.models.auto.head import filter_parameters
 from jaxkf.models.auto.origin import Origin
@@ -22,27 +21,27 @@ from jaxkf.models.auto.parameters import (
     SHIPPED,
     SIGNAL_TERMS,
     Priors,
+    Values,
     positions,
     read_priors,
     values_of,
 )
 from jaxkf.models.auto.revisions import Revisions
-from jaxkf.models.auto.training import (
-    Examples,
-    examples_of,
-    sandwich,
-    skill_of_scores,
-    weekly_derivatives,
-)
+from jaxkf.models.auto.search import posterior_peak
+from jaxkf.models.auto.training import Examples, Objective, examples_of
 from jaxkf.models.base import Estimates, Prediction, StandardErrors, Tracking
 from jaxkf.models.blocks import generator
-from jaxkf.models.weekly.dynamics import filtered
+from jaxkf.models.weekly.dynamics import REVISION_NOISE, filtered
 from jaxkf.models.weekly.model import FAST_RISE, MARKS, WeeklyModel
 from jaxkf.models.weekly.tracking import track_weeks
 
-# The names of a location's `Revisions` among the estimates, and of the priors they came from.
-_REVISIONS = ("late_reports", "_late_variance")
+# The names of a location's `Revisions` among the estimates, of the priors they came from, and
+# of the factors that calibrate the intervals.
+_REVISIONS = ("late_reports", "_late_variance", "_earlier_releases")
 _PRIORS = ("_prior_centre", "_prior_spread")
+_STRETCH = "_stretch"
+# The parameters that have nothing to act on without vintages.
+_OF_REVISIONS = {"effect_late_reports", "variance_revision", *REVISION_NOISE}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,21 +78,21 @@ class Auto(WeeklyModel):
         zeros = start = np.zeros(len(FITTED))
         if self.warm_start and previous is not None:
             start = priors.scores(values_of(previous.shared))
-        data = priors, _examples(panel, revisions)
-        standard = Prior(zeros, zeros + 1, start=start)
-        best = jax.device_get(
-            maximise(skill_of_scores, standard, data, max_steps=300, tolerance=1e-3)
-        )
+        objective = Objective(priors, _examples(panel, revisions, priors.values(zeros, np)))
+        scores, status = posterior_peak(objective.evaluate, start)
+        values = priors.values(scores, np)
+        stretch = stretch_of(values, objective.forecasts(scores), objective.examples)
         idle = set() if panel.signals else {f"effect_{name}" for name in SIGNAL_TERMS}
+        idle |= set() if revisions.variance.any() else _OF_REVISIONS
         shared = {
             name if name in FITTED and name not in idle else f"_{name}": np.asarray(value)
-            for name, value in zip(DECLARED, priors.values(best.model.value, np), strict=True)
+            for name, value in zip(DECLARED, values, strict=True)
         }
         return Estimates(
             panel.locations,
-            (str(best.status),) * len(panel.locations),
+            (status,) * len(panel.locations),
             dict(zip(_REVISIONS, revisions, strict=True)) if revisions.variance.any() else {},
-            {**shared, **MARKS, **dict(zip(_PRIORS, priors, strict=True))},
+            {**shared, **MARKS, _STRETCH: stretch, **dict(zip(_PRIORS, priors, strict=True))},
         )
 
     def track(self, panel: Panel, estimates: Estimates) -> Tracking:
@@ -107,17 +106,15 @@ class Auto(WeeklyModel):
             The trend, its weekly growth, the chances of growth, plateau and decline, and in
             `details` each signal's lead, gain and weight.
         """
-        revisions, parameters = (
-            _revisions(estimates),
-            filter_parameters(values_of(estimates.shared)),
-        )
+        revisions, values = _revisions(estimates).latest(), values_of(estimates.shared)
+        parameters = filter_parameters(values)
         tracking = track_weeks(
             revisions.complete(panel), lambda _, curves: filtered(parameters, curves.observed)
         )
         if not panel.signals:
             return tracking
         inputs = Inputs.of(panel, revisions)
-        links, details = jax.device_get(evidence_of(inputs).links), {}
+        links, details = jax.device_get(evidence_of(inputs, values).links), {}
         total = 1 + sum(link.precision for link in links.values())
         for name, link in links.items():
             details[f"{name}_weight"] = link.precision / total
@@ -142,7 +139,8 @@ class Auto(WeeklyModel):
             Paths of shape (location, sample, horizon), and what moved each week's median. For
             weekly data also the quantiles and, given vintages, draws of the revised last week.
         """
-        origin = Origin(panel, _revisions(estimates), values_of(estimates.shared), horizon)
+        stretch = estimates.shared.get(_STRETCH, np.ones(2))
+        origin = Origin(panel, _revisions(estimates), values_of(estimates.shared), stretch, horizon)
         return origin.prediction(samples, generator(key), FAST_RISE in estimates.shared)
 
     def uncertainty(self, panel: Panel, estimates: Estimates) -> Mapping[str, StandardErrors]:
@@ -153,23 +151,19 @@ class Auto(WeeklyModel):
             estimates: From `learn`.
 
         Returns:
-            Standard errors of the shared parameters; none for a fit saved by release 0.1.
+            Standard errors of the shared parameters; none for a fit saved with other parameters.
 
         References:
             Newey and West (1987), A simple, positive semi-definite, heteroskedasticity and
             autocorrelation consistent covariance matrix, Econometrica 55.
         """
-        if _PRIORS[0] not in estimates.shared:
+        if len(estimates.shared.get(_PRIORS[0], ())) != len(DECLARED):
             return {}
         priors = Priors(*(estimates.shared[name] for name in _PRIORS))
-        scores, examples = (
-            priors.scores(values_of(estimates.shared)),
-            _examples(panel, _revisions(estimates)),
-        )
-        covariance = sandwich(
-            *jax.device_get(compiled_call(weekly_derivatives, scores, priors, examples))
-        )
-        step = np.sqrt(covariance.diagonal())
+        values = values_of(estimates.shared)
+        objective = Objective(priors, _examples(panel, _revisions(estimates), values))
+        scores = priors.scores(values)
+        step = np.sqrt(objective.covariance(scores).diagonal())
         # Half of the interval one error either side, on each parameter's own scale.
         errors = (priors.values(scores + step, np) - priors.values(scores - step, np)) / 2
         return {
@@ -178,11 +172,11 @@ class Auto(WeeklyModel):
         }
 
 
-def _examples(panel: Panel, revisions: Revisions) -> Examples:
-    evidence = evidence_of(Inputs.of(panel, revisions))
-    return examples_of(evidence.curves, evidence.features)
+def _examples(panel: Panel, revisions: Revisions, values: Values) -> Examples:
+    curves, unsettled, features, _ = evidence_of(Inputs.of(panel, revisions), values)
+    return compiled_call(examples_of, curves, unsettled, features)
 
 
 def _revisions(estimates: Estimates) -> Revisions:
-    none = np.zeros((len(estimates.locations), 1))
-    return Revisions(*(estimates.local.get(name, none) for name in _REVISIONS))
+    none = Revisions.none(len(estimates.locations))
+    return Revisions(*map(estimates.local.get, _REVISIONS, none))

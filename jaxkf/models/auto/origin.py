@@ -5,9 +5,11 @@ from dataclasses import replace
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy import stats
+from scipy import special
 
+from jaxkf._runtime.traces import compiled_call
 from jaxkf.data.panel import Panel
+from jaxkf.models.auto.calibration import Stretch, stretched_quantiles
 from jaxkf.models.auto.evidence import Inputs, evidence_of
 from jaxkf.models.auto.head import Distribution, distribution, filter_parameters, log_quantiles
 from jaxkf.models.auto.parameters import INDEX, LATE, OTHERS, OWN, TERMS, Values, positions
@@ -21,15 +23,19 @@ from jaxkf.models.weekly.prediction import prediction
 class Origin:
     """What is known at the end of a panel, for a forecast `horizon` periods ahead."""
 
-    def __init__(self, panel: Panel, revisions: Revisions, values: Values, horizon: int) -> None:
-        self.panel, self.values, self.horizon = panel, values, horizon
+    def __init__(
+        self, panel: Panel, revisions: Revisions, values: Values, stretch: Stretch, horizon: int
+    ) -> None:
+        self.panel, self.values, self.stretch, self.horizon = panel, values, stretch, horizon
         self.ahead = -(-horizon * panel.period_days // 7)
-        self.inputs = Inputs.of(panel, revisions)
-        curves, self.features, _ = jax.device_get(evidence_of(self.inputs, self.ahead))
+        self.inputs = Inputs.of(panel, revisions.latest())
+        curves, unsettled, self.features, _ = jax.device_get(
+            evidence_of(self.inputs, values, self.ahead)
+        )
         self.observed = curves.observed
-        self.filtered = filtered(filter_parameters(values), self.observed)
+        self.filtered = filtered(filter_parameters(values), self.observed, unsettled)
         self.late, self.revision = (
-            self.inputs.weeks.trim(self.inputs.late[name])[-1][:, None]
+            self.inputs.weeks.trim(self.features.local[name])[-1][:, None]
             for name in ("late_reports", "revision")
         )
 
@@ -43,7 +49,8 @@ class Origin:
             forecast = lifted
 
         def totals_at(levels: np.ndarray) -> np.ndarray:
-            return weeks.totals_of(log_quantiles(self.values, forecast, levels))
+            standard = stretched_quantiles(self.stretch, levels, self.ahead)
+            return weeks.totals_of(log_quantiles(self.values, forecast, standard[None]))
 
         # Waves end, so an error in an early week says less of a late one than a random walk's.
         lasting = self.values[INDEX["path_persistence"]]
@@ -61,7 +68,8 @@ class Origin:
         """By location and week ahead."""
         known = self.observed.values, self.filtered.states, self.features
         ahead = np.arange(1.0, self.features.holiday_ahead.shape[1] + 1)
-        parts = distribution(values, *jax.tree.map(lambda part: part[-1:], known), ahead)
+        last = jax.tree.map(lambda part: part[-1:], known)
+        parts = compiled_call(distribution, values, *last, ahead)
         own = len(self.panel.locations)
         return Distribution(*(np.asarray(part)[: self.ahead, 0, :own].T for part in parts))
 
@@ -94,6 +102,7 @@ class Origin:
             return None
         deviation = np.sqrt(self.revision)
         shared = np.minimum(deviation / spread, 1)
-        scores = stats.norm.ppf((stats.rankdata(next_week, axis=1) - 0.5) / next_week.shape[1])
+        ranks = next_week.argsort(axis=1).argsort(axis=1)
+        scores = special.ndtri((ranks + 0.5) / next_week.shape[1])
         errors = shared * scores + np.sqrt(1 - shared**2) * rng.standard_normal(scores.shape)
         return self.panel.values[:, -1:] * np.exp(self.late + deviation * errors)

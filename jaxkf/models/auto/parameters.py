@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxkf.models.weekly.dynamics import TREND_PRIORS
+from jaxkf.models.weekly.dynamics import REVISION_NOISE, TREND_PRIORS
 
 Values = Float[Any, " parameter"]
 Scores = Float[Any, " fitted"]
@@ -43,15 +43,19 @@ SEASON, SIGNALS, LATE = "season", "signals", "late reports"
 _ONCE, _MOMENTUM, _DRIFT = 0.0, 0.85, 0.95
 
 SIGNAL_TERMS = {
-    f"{scope}_signal_{gap}": Term(0.3, 0.2, lasting, SIGNALS)
-    for scope in ("common", "local")
-    for gap, lasting in (("growth", 0.8), ("level", 0.5), ("lead", 0.5))
+    "signal_holiday": Term(0.9, 0.5, _ONCE, SEASON),
+    **{
+        f"{scope}_signal_{gap}": Term(0.3, 0.3, lasting, SIGNALS)
+        for scope in ("common", "local")
+        for gap, lasting in (("growth", 0.8), ("level", 0.5), ("lead", 0.5))
+    },
 }
 TERMS = {
     "local_growth": Term(0.65, 0.3, _MOMENTUM, OWN),
     "neighbours_growth": Term(0.2, 0.2, _MOMENTUM, OTHERS),
     "common_growth": Term(0.7, 0.1, _MOMENTUM, OTHERS),
     "common_rise": Term(0.3, 0.1, _MOMENTUM, OTHERS),
+    "early_rise": Term(0.0, 0.7, _MOMENTUM, OTHERS),
     "growth_at_height": Term(-0.15, 0.05, _MOMENTUM, HEIGHT),
     "late_days": Term(1.0, 0.4, _MOMENTUM, OWN),
     "confirmed_error": Term(0.5, 0.3, _MOMENTUM, OWN),
@@ -68,6 +72,8 @@ TERMS = {
     "late_reports": Term(0.0, 0.3, 0.5, LATE),
     **SIGNAL_TERMS,
 }
+# The terms that differ with the week ahead, and are the same for all locations.
+DATED = ("season_gap", "regular_gap", "holiday_ahead", "signal_holiday")
 # name: (weight in next week's variance, the power of the horizon that it grows with)
 VARIANCE_TERMS = {
     "noise": (0.5, 0.0),
@@ -78,22 +84,36 @@ VARIANCE_TERMS = {
     "floor": (0.005, 1.7),
     "revision": (0.5, 0.0),
 }
+# name: the share of its weight that a past week loses each week, in a running mean
+FADING = {
+    "usual": 0.01,
+    "recent": 0.1,
+    "burden": 0.1,
+    "local_errors": 0.2,
+    "common_errors": 0.25,
+    "holiday": 0.6,
+    "weekdays": 0.4,
+    "ratio": 0.25,
+}
 
 
 class Declared(NamedTuple):
     """A parameter before the library is read.
 
     Attributes:
-        start: Its value. Together these give the forecast of release 0.1.
+        start: Its value.
         freedom: How far the library may be expected to move it, on its scale.
         scale: On which its prior is normal.
         fitted: Whether a fit moves it too. Its spread then starts at `freedom`.
+        off_before: Whether it is 0 in a fit saved before it existed, rather than `start`. Those
+            values together give the forecast of release 0.1.
     """
 
     start: float
     freedom: float
     scale: Literal["linear", "log", "logit"] | str = "linear"
     fitted: bool = False
+    off_before: bool = False
 
 
 def _declare() -> dict[str, Declared]:
@@ -101,20 +121,24 @@ def _declare() -> dict[str, Declared]:
         name: Declared(float(prior.median), float(prior.spread), prior.scale, fitted=True)
         for name, prior in TREND_PRIORS.items()
     }
+    for name, start in REVISION_NOISE.items():
+        declared[name] = Declared(start, 1.0, "log", fitted=True, off_before=True)
+    for name, rate in FADING.items():
+        declared[f"fading_{name}"] = Declared(rate, 1.0, "logit")
     for name, term in TERMS.items():
-        # Only the last week has late reports to come, so a fit has no past to learn their effect.
-        declared[f"effect_{name}"] = Declared(term.effect, term.spread, fitted=term.driver != LATE)
+        declared[f"effect_{name}"] = Declared(term.effect, term.spread, fitted=True)
         if term.lasting:
             declared[f"lasting_{name}"] = Declared(term.lasting, 0.5, "logit")
-            declared[f"later_{name}"] = Declared(0.0, 20 * term.spread)
-            declared[f"latest_{name}"] = Declared(0.0, 20 * term.spread)
+            declared[f"later_{name}"] = Declared(0.0, 40 * term.spread)
+            declared[f"latest_{name}"] = Declared(0.0, 40 * term.spread)
     for name, (weight, power) in VARIANCE_TERMS.items():
-        declared[f"variance_{name}"] = Declared(weight, 0.7, "log", fitted=name != "revision")
+        declared[f"variance_{name}"] = Declared(weight, 0.7, "log", fitted=True)
         declared[f"power_{name}"] = Declared(power, 0.3)
-        declared[f"later_power_{name}"] = Declared(min(power, 1), 1.0)
+        declared[f"later_power_{name}"] = Declared(min(power, 1), 2.0)
     declared["variance_growth"] = Declared(0.0, 0.2, fitted=True)
-    declared["signal_narrowing"] = Declared(0.0, 2.0)
+    declared["signal_narrowing"] = Declared(0.0, 3.0)
     declared["skew"] = Declared(0.12, 0.7, "log")
+    declared["season_narrowing"] = Declared(2.0, 2.0, "log", off_before=True)
     declared["path_persistence"] = Declared(1.0, 0.0)
     return declared
 
@@ -131,10 +155,14 @@ def positions(names: Iterable[str]) -> np.ndarray:
 
 
 def values_of(named: Mapping[str, Any]) -> Values:
-    """The vector of a fit's estimates. Those that its release did not have are at their start."""
-    return np.array(
-        [named.get(name, named.get(f"_{name}", d.start)) for name, d in DECLARED.items()], float
-    )
+    """The vector of a fit's estimates. It need not have those that came after its release."""
+    absent = {name: 0 if d.off_before else d.start for name, d in DECLARED.items()}
+    return np.array([named.get(n, named.get(f"_{n}", absent[n])) for n in DECLARED], float)
+
+
+def fading_rates(values: Values) -> dict[str, Any]:
+    """The rates of `FADING`, as they are among these values."""
+    return {name: values[INDEX[f"fading_{name}"]] for name in FADING}
 
 
 def to_scale(values: Values) -> Values:
@@ -158,7 +186,8 @@ class Priors(NamedTuple):
     @classmethod
     def at_start(cls) -> Self:
         """The priors before the library is read."""
-        return cls(to_scale(values_of({})), np.array([DECLARED[n].freedom for n in FITTED]))
+        starts = np.array([declared.start for declared in DECLARED.values()])
+        return cls(to_scale(starts), np.array([DECLARED[n].freedom for n in FITTED]))
 
     def values(self, scores: Scores, xp: Any = jnp) -> Values:
         """The parameters that lie these many spreads from their medians."""

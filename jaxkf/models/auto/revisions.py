@@ -3,12 +3,16 @@
 from dataclasses import replace
 from typing import NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from jaxkf._runtime.traces import compiled_call
 from jaxkf.data.panel import Panel
-from jaxkf.models.weekly.weeks import are_counts
+from jaxkf.models.weekly.averages import lagged, running_sum
+from jaxkf.models.weekly.weeks import are_counts, present
 
 # How many of the newest weeks are completed, and how many earlier weeks' releases are read.
 _LAGS, _RELEASES = 3, 26
@@ -23,31 +27,44 @@ _SMALL = 10.0
 # A location's revisions are averaged with this many like those of all locations.
 _BORROWED = 2.0
 
+ByRelease = Float[Array, "release location lag"]
+
 
 class Revisions(NamedTuple):
-    """The change still to come in a week's log total, for the last week and those before it."""
+    """The change still to come in a week's log total, for the last week and those before it.
+
+    Attributes:
+        mean: Of the change.
+        variance: Of the change.
+        earlier: For the newest week of each earlier release, the oldest first: that mean and
+            that variance as they stood then, and by how much the mean was too high.
+    """
 
     mean: Float[np.ndarray, "location lag"]
     variance: Float[np.ndarray, "location lag"]
+    earlier: Float[np.ndarray, "location 3 release"]
+
+    @classmethod
+    def none(cls, locations: int) -> Self:
+        """Of data that are complete when first published."""
+        zeros = np.zeros((locations, _LAGS))
+        return cls(zeros, zeros, np.zeros((locations, 3, 0)))
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
-        """From what earlier releases said of their newest weeks, and what the latest says.
+        """From what earlier releases said of their newest weeks, and what the latest says."""
+        locations = len(panel.locations)
+        if not panel.vintages:
+            return cls.none(locations)
+        # Locations are added as in `Weeks`, and a last release whose changes are not yet known.
+        added = (0, 0), (0, 1), (0, -locations % 8), (0, 0)
+        past = np.pad(_past_revisions(panel)[:, ::-1], added, constant_values=np.nan)
+        found = np.array(jax.device_get(compiled_call(_expected, *past)))[:, :, :locations]
+        return cls(found[0, -1], found[1, -1], found[:, :-1, :, 0].transpose(2, 0, 1))
 
-        Both are 0 without earlier releases.
-        """
-        changes, sizes = _past_revisions(panel)
-        weights = (1 - _FADING) ** np.arange(_RELEASES)[:, None, None] * sizes / (sizes + _SMALL)
-        weights = np.where(np.isfinite(changes), weights, 0)
-        changes = np.nan_to_num(changes).clip(-_LARGEST, _LARGEST)
-
-        def pooled(values: np.ndarray) -> np.ndarray:
-            sums, counts = (weights * values).sum(axis=0), weights.sum(axis=0)
-            overall = sums.sum(axis=0) / (counts.sum(axis=0) + _BORROWED)
-            return (sums + _BORROWED * overall) / (counts + _BORROWED)
-
-        mean = pooled(changes)
-        return cls(mean, pooled((changes - mean) ** 2))
+    def latest(self) -> Self:
+        """Without the earlier releases, which only learning reads."""
+        return self._replace(earlier=self.earlier[:, :, :0])
 
     def complete(self, panel: Panel) -> Panel:
         """The panel with the reports that are still to come."""
@@ -57,11 +74,26 @@ class Revisions(NamedTuple):
         return replace(panel, values=values)
 
 
+def _expected(changes: ByRelease, sizes: ByRelease) -> tuple[ByRelease, ByRelease, ByRelease]:
+    """Each release's changes as foreseen from those before: mean, variance and the mean's error."""
+    changes, known = present(changes)
+    changes = changes.clip(-_LARGEST, _LARGEST)
+    weights = present(sizes / (sizes + _SMALL))[0] * known
+    powers = jnp.stack([weights, weights * changes, weights * changes**2], axis=1)
+    counts, sums, squares = lagged(running_sum(powers, 1 - _FADING)).swapaxes(0, 1)
+
+    def pooled(sums: ByRelease) -> ByRelease:
+        overall = sums.sum(axis=1, keepdims=True) / (counts.sum(axis=1, keepdims=True) + _BORROWED)
+        return (sums + _BORROWED * overall) / (counts + _BORROWED)
+
+    mean = pooled(sums)
+    variance = pooled(jnp.maximum(squares - 2 * mean * sums + mean**2 * counts, 0))
+    return mean, variance, jnp.where(known, mean - changes, 0)
+
+
 def _past_revisions(panel: Panel) -> Float[np.ndarray, "2 release location lag"]:
     """The change in each earlier release's newest log totals, or NaN, and those totals' sizes."""
     found = np.full((2, _RELEASES, len(panel.locations), _LAGS), np.nan)
-    if not panel.vintages:
-        return found
     *earlier, newest = panel.vintages
     latest = panel.vintages[newest]
     positive = latest.values[latest.values > 0]

@@ -4,22 +4,20 @@ A signal's slope, some weeks earlier, is taken for the target's times a gain, pl
 lead, the gain and the noise are estimated from the weeks that the two share.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxkf.models.auto.calendar import Season
 from jaxkf.models.weekly.averages import fading_mean, weighted_mean
 from jaxkf.models.weekly.weeks import Grid
 
 # How many weeks a signal's newest row may be ahead of the target's. Behind, it tells nothing.
 _LEADS = np.arange(-2, 5)
-# How fast old weeks are forgotten in the link between the two, and in their usual ratio.
-_LINK_FADING, _RATIO_FADING = 0.015, 0.25
+# How fast old weeks are forgotten in the link between the two.
+_LINK_FADING = 0.015
 # Slopes overlap in time and move together, so this many weeks count as one, and a further
 # location as this much of one.
 _OVERLAP, _FURTHER_LOCATION = 3.0, 0.1
@@ -45,17 +43,18 @@ class Link(NamedTuple):
         lead: In weeks, of the signal's newest row.
         gain: The target's growth for each unit of the signal's.
         precision: Of the signal, as a multiple of that of the target's own growth.
+        common_precision: The same for the mean of the locations, in which their noise cancels.
         gaps: For each of `GAPS`, what the signal shows beyond what the target does.
     """
 
     lead: Float[Array, ""]
     gain: Float[Array, ""]
     precision: Float[Array, ""]
+    common_precision: Float[Array, ""]
     gaps: Float[Array, "gap week location"]
 
 
-@jax.jit
-def link(target: Course, signal: Course) -> Link:
+def link(target: Course, signal: Course, ratio_fading: Any) -> Link:
     """Estimate the link of a signal that lies on the target's weeks and locations."""
     weeks = len(target.slope)
     rows = jnp.arange(weeks)[None, :] - _LEADS[:, None]
@@ -90,32 +89,12 @@ def link(target: Course, signal: Course) -> Link:
     gaps = jnp.stack(
         [
             gain * signal.slope - target.slope,
-            ratio - fading_mean(ratio, known, _RATIO_FADING),
+            ratio - fading_mean(ratio, known, ratio_fading),
             gain * (signal.level - level) - (chances @ _LEADS) * target.slope,
         ]
     ).clip(-_WIDEST, _WIDEST)
     # A location that the signal lacks gets what the others show.
     shared = weighted_mean(gaps, (target.weight * known)[None], axis=2)
-    return Link(lead, gain, precision, jnp.where(known[None], gaps, shared))
-
-
-@jax.jit
-def signal_terms(
-    target: Course, own: Season, links: Sequence[Link], seasons: Sequence[Season]
-) -> tuple[dict[str, Grid], Season]:
-    """The signals' gaps, weighed by precision, and the season with the years that they add."""
-    total = 1 + sum(each.precision for each in links)
-    gaps = jnp.stack([each.precision * each.gaps for each in links]).sum(axis=0) / total
-    shared = weighted_mean(gaps, target.weight[None], axis=2)
-    terms = {"signal_weight": jnp.full(target.level.shape, 1 - 1 / total)}
-    for name, gap, common in zip(GAPS, gaps, shared, strict=True):
-        terms[f"common_signal_{name}"] = jnp.broadcast_to(common, gap.shape)
-        terms[f"local_signal_{name}"] = gap - common
-    season = own
-    for each, other in zip(links, seasons, strict=True):
-        lent = each.gain * each.precision / total * (1 - own.cover)
-        season = season._replace(
-            gap=season.gap + lent * other.gap,
-            regular_gap=season.regular_gap + lent * other.regular_gap,
-        )
-    return terms, season
+    # A weak link may be chance or a lag, which more locations do not cancel.
+    gained = 1 + jnp.maximum(places.max() - 1, 0) * precision / (1 + precision)
+    return Link(lead, gain, precision, gained * precision, jnp.where(known[None], gaps, shared))

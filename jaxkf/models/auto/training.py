@@ -1,6 +1,5 @@
 """The score of past forecasts, which is differentiated through the filter."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxkf._runtime.traces import compiled_call
 from jaxkf.models.auto.features import Features
 from jaxkf.models.auto.head import NEAR, Distribution, distribution, filter_parameters
 from jaxkf.models.auto.parameters import Priors, Scores, Values
@@ -16,16 +16,16 @@ from jaxkf.models.weekly.dynamics import run_filter
 
 Tasks = Float[Any, "ahead week location"]
 
-# Forecasts overlap in time and share their errors across locations. So against the priors, one
-# counts as 1 / (_OVERLAP + _SHARING * locations) of an independent observation.
+# Forecasts overlap in time, and share their errors across locations.
 _OVERLAP, _SHARING = 10.0, 1.2
 # The filter needs this many weeks before its forecasts are worth learning from.
 WARM_UP = 4
-# The logistic distribution that is scored has this scale for each unit of spread. The forecast's
-# is about 7% wider, since the errors that were learned from understate those of new weeks.
+# The logistic distribution that is scored has this scale for each unit of spread.
 _LOGISTIC_SCALE = 0.6
 # The scores of origins up to this many weeks apart are taken to be correlated.
 _CORRELATED_WEEKS = 8
+# The step of a finite difference, in spreads of the priors.
+_NUDGE = 1e-6
 _AHEAD = np.arange(1.0, NEAR + 1)
 
 
@@ -33,18 +33,19 @@ class Examples(NamedTuple):
     """Every past week as a forecast origin, with what came after it."""
 
     observed: Observed
+    unsettled: Observed | None
     features: Features
     outcomes: Tasks
     weights: Tasks
 
     def forecasts(self, values: Values) -> Distribution:
         """The forecasts that these parameters would have made."""
-        states = run_filter(filter_parameters(values), self.observed).states
-        return distribution(values, self.observed.values, states, self.features, _AHEAD)
+        states = run_filter(filter_parameters(values), self.observed, self.unsettled).states
+        as_known = self.observed.values + (0 if self.unsettled is None else self.unsettled.values)
+        return distribution(values, as_known, states, self.features, _AHEAD)
 
 
-@jax.jit
-def examples_of(curves: Curves, features: Features) -> Examples:
+def examples_of(curves: Curves, unsettled: Observed | None, features: Features) -> Examples:
     """The examples in the latest weeks of the sample of locations."""
 
     def take(grid: Array) -> Array:
@@ -61,7 +62,8 @@ def examples_of(curves: Curves, features: Features) -> Examples:
     usable = (later(curves.say) > 0) & (history >= WARM_UP)[None]
     weights = task_weights(features, usable, (history[-1] > 0).sum())
     observed = curves.observed.for_learning(curves.sample)
-    return Examples(observed, features, later(curves.logs), weights)
+    unsettled = unsettled and unsettled.for_learning(curves.sample)
+    return Examples(observed, unsettled, features, later(curves.logs), weights)
 
 
 def task_weights(
@@ -74,76 +76,91 @@ def task_weights(
     weights = xp.where(usable, xp.sqrt(local["level"] + 1e-30)[None], 0)
     weights *= usable.sum() / xp.maximum(weights.sum(), 1e-30)
     typical = xp.sqrt(local["noise"] / 2 + local["level_variance"] + 0.02)[None]
-    return weights / (typical * _AHEAD[:, None, None] ** 0.6 * (_OVERLAP + _SHARING * locations))
+    return weights * independent_share(locations) / (typical * _AHEAD[:, None, None] ** 0.6)
 
 
-def skill(values: Values, examples: Examples) -> Float[Array, ""]:
-    """Minus the weighted score of the forecasts from every past week."""
-    centre, spread = examples.forecasts(values)
-    return -(ranked_probability_score(examples.outcomes - centre, spread) * examples.weights).sum()
+def independent_share(locations: Any) -> Any:
+    """How much of an independent observation a forecast is, among those of so many locations."""
+    return 1 / (_OVERLAP + _SHARING * locations)
 
 
-def skill_of_scores(scores: Scores, data: tuple[Priors, Examples]) -> Float[Array, ""]:
-    """`skill`, of the parameters in standard scores of their priors."""
-    priors, examples = data
-    return skill(priors.values(scores), examples)
+def skill(values: Values, examples: Examples) -> tuple[Float[Array, ""], Distribution]:
+    """Minus the weighted score of the forecasts from every past week, and those forecasts."""
+    forecast = examples.forecasts(values)
+    scores = ranked_probability_score(examples.outcomes - forecast.centre, forecast.spread)
+    return -(scores * examples.weights).sum(), forecast
 
 
 def ranked_probability_score(
-    error: Float[Array, "*shape"], spread: Float[Array, "*shape"]
-) -> Float[Array, "*shape"]:
+    error: Float[Any, "*shape"], spread: Float[Any, "*shape"], xp: Any = jnp
+) -> Float[Any, "*shape"]:
     """The CRPS of a logistic distribution: the smooth limit of the weighted interval score."""
-    scale, distance = spread * _LOGISTIC_SCALE, jnp.abs(error)
-    return distance + scale * (2 * jnp.log1p(jnp.exp(-distance / scale)) - 1)
+    scale, distance = spread * _LOGISTIC_SCALE, xp.abs(error)
+    return distance + scale * (2 * xp.log1p(xp.exp(-distance / scale)) - 1)
 
 
-class Expansion(NamedTuple):
-    """Forecasts and their skill about one point, for small changes of the standard scores.
+class Objective(NamedTuple):
+    """`skill`, of the parameters in standard scores of their priors.
 
-    Attributes:
-        forecast: The centre and the logarithm of the spread.
-        slopes: Their derivatives.
-        gradient: Of the skill of each origin's forecasts.
-        curvature: Minus its expected second derivatives.
+    The search, the calibration and the standard errors all run the same compiled program.
     """
 
-    forecast: Float[Array, "2 ahead week location"]
-    slopes: Float[Array, "2 ahead week location fitted"]
-    gradient: Float[Array, "week fitted"]
-    curvature: Float[Array, "week fitted fitted"]
+    priors: Priors
+    examples: Examples
+
+    def evaluate(self, scores: Scores) -> tuple[float, Scores]:
+        """The skill and its gradient."""
+        (value, _), gradient = compiled_call(_skill_and_gradient, scores, self)
+        return float(value), np.asarray(gradient)
+
+    def forecasts(self, scores: Scores) -> Distribution:
+        """The forecasts that are scored."""
+        return jax.device_get(compiled_call(_skill_and_gradient, scores, self)[0][1])
+
+    def covariance(self, scores: Scores) -> Float[np.ndarray, "fitted fitted"]:
+        """The sandwich about these scores. Differences spare it a second program."""
+        forecast = moments(self.forecasts(scores), np)
+        slopes = np.zeros((len(scores), *forecast.shape))
+        for at in np.flatnonzero(self.evaluate(scores)[1]):
+            moved = self.forecasts(scores + _NUDGE * (np.arange(len(scores)) == at))
+            slopes[at] = (moments(moved, np) - forecast) / _NUDGE
+        outcomes, weights = jax.device_get((self.examples.outcomes, self.examples.weights))
+        gradient, curvature = weekly_derivatives(forecast, slopes, outcomes, weights, np)
+        return sandwich(gradient, curvature.sum(axis=0))
 
 
-def expand(
-    forecasts: Callable[[Scores], Distribution], scores: Scores, outcomes: Tasks, weights: Tasks
-) -> Expansion:
-    """The Gauss-Newton expansion of the skill of `forecasts`."""
+def _skill_and_gradient(scores: Scores, objective: Objective) -> tuple[tuple, Scores]:
+    priors, examples = objective
+    return jax.value_and_grad(lambda z: skill(priors.values(z), examples), has_aux=True)(scores)
 
-    def moments(scores: Scores) -> tuple[Array, Array]:
-        centre, spread = forecasts(scores)
-        return (jnp.stack([centre, jnp.log(spread)]),) * 2
 
-    def loss(forecast: Array) -> Array:
-        score = ranked_probability_score(outcomes - forecast[0], jnp.exp(forecast[1]))
-        return (weights * score).sum()
+def moments(forecast: Distribution, xp: Any = jnp) -> Float[Any, "2 ahead week location"]:
+    """The centre and the logarithm of the spread."""
+    return xp.stack([forecast.centre, xp.log(forecast.spread)])
 
-    slopes, forecast = jax.jacfwd(moments, has_aux=True)(scores)
-    scale = _LOGISTIC_SCALE * jnp.exp(forecast[1])
+
+def weekly_derivatives(
+    forecast: Float[Any, "2 ahead week location"],
+    slopes: Float[Any, "fitted 2 ahead week location"],
+    outcomes: Tasks,
+    weights: Tasks,
+    xp: Any = jnp,
+) -> tuple[Float[Any, "week fitted"], Float[Any, "week fitted fitted"]]:
+    """The gradient of each week's skill, and minus its expected second derivatives.
+
+    They follow from the forecasts' `moments` and the derivatives of those, as by Gauss and Newton.
+    """
+    error, spread = outcomes - forecast[0], xp.exp(forecast[1])
+    scale = _LOGISTIC_SCALE * spread
+    pull = xp.tanh(error / (2 * scale))
+    pulls = xp.stack([pull, error * pull - ranked_probability_score(error, spread, xp)])
     # The score's second derivatives, averaged over logistic errors.
-    bends = jnp.stack([weights / (3 * scale), weights * scale * (np.pi**2 - 6) / 9])
-    return Expansion(
-        forecast,
-        slopes,
-        -jnp.einsum("mawl,mawlf->wf", jax.grad(loss)(forecast), slopes),
-        jnp.einsum("mawlf,mawlg->wfg", bends[..., None] * slopes, slopes),
+    bends = xp.stack([1 / (3 * scale), scale * (np.pi**2 - 6) / 9])
+    slopes, pulls, bends = (
+        xp.moveaxis(part, 3, 0).reshape(error.shape[1], len(part), -1)
+        for part in (slopes, (weights[None] * pulls)[None], (weights[None] * bends)[None])
     )
-
-
-def weekly_derivatives(scores: Scores, priors: Priors, examples: Examples) -> tuple[Array, Array]:
-    """The gradient of each past week's skill, and the curvature of their sum."""
-    expansion = expand(
-        lambda z: examples.forecasts(priors.values(z)), scores, examples.outcomes, examples.weights
-    )
-    return expansion.gradient, expansion.curvature.sum(axis=0)
+    return (slopes @ pulls.mT)[..., 0], (bends * slopes) @ slopes.mT
 
 
 def sandwich(

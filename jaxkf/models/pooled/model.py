@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy import stats
+from scipy import special
 
 from jaxkf.data.panel import Panel
 from jaxkf.learning.parameters import Prior
@@ -123,7 +123,9 @@ class Pooled(WeeklyModel):
             centre, scale = believe_fast_rise(weeks, centre, scale)
 
         def totals_at(levels: np.ndarray) -> np.ndarray:
-            return weeks.totals_of(centre[..., None] + scale[..., None] * stats.t.ppf(levels, TAIL))
+            return weeks.totals_of(
+                centre[..., None] + scale[..., None] * special.stdtrit(TAIL, levels)
+            )
 
         draws = draw_errors(covariance[own], samples, rng)
         return prediction(panel, totals_at, draws, horizon, rng)

@@ -1,5 +1,7 @@
 """Running averages along the first axis, which is time. A mask says which values exist."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -9,7 +11,7 @@ Series = Float[Array, "time *series"]
 Mask = Bool[Array, "time *series"]
 
 
-def running_sum(values: Array, kept: float = 1) -> Array:
+def running_sum(values: Array, kept: ArrayLike = 1) -> Array:
     """The sum so far, of which the share `kept` is carried to each next step."""
 
     def step(total: Array, new: Array) -> tuple[Array, Array]:
@@ -20,7 +22,7 @@ def running_sum(values: Array, kept: float = 1) -> Array:
 
 
 def fading_mean(
-    values: Series, seen: Mask, rate: float, prior: ArrayLike = 0.0, weight: float = 1e-9
+    values: Series, seen: Mask, rate: Any, prior: ArrayLike = 0.0, weight: float = 1e-9
 ) -> Series:
     """The mean of the values seen so far, each one's weight fading by `rate` a step.
 

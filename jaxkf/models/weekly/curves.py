@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxkf._runtime.traces import compiled_call
 from jaxkf.models.weekly.averages import fading_mean, lagged, running_sum, weighted_mean
 from jaxkf.models.weekly.weeks import Grid, Weeks, present, weekly_totals
 
@@ -52,12 +53,11 @@ class Curves(NamedTuple):
 
 def curves_of(weeks: Weeks) -> Curves:
     """The curves of a panel. They are differentiable in its counts."""
-    return _curves(weekly_totals(weeks.days), weeks.unit, weeks.locations)
+    return compiled_call(_curves, weeks)
 
 
-@jax.jit
-def _curves(totals: Grid, unit: Array, locations: Array) -> Curves:
-    totals, seen = present(totals)
+def _curves(weeks: Weeks) -> Curves:
+    (totals, seen), unit = present(weekly_totals(weeks.days)), weeks.unit
     logs = jnp.where(seen, jnp.log(totals + unit), 0)
     counting = unit / (fading_mean(totals, seen, _SIZE_FADING) + unit)
     say = jnp.where(seen, 1 / (counting + _EQUAL_SAY), 0)
@@ -67,7 +67,8 @@ def _curves(totals: Grid, unit: Array, locations: Array) -> Curves:
     exists = jnp.hstack([seen.any(axis=1, keepdims=True), seen])
     values = jnp.where(exists, jnp.hstack([common, logs - common]), jnp.nan)
     observed = Observed(values, jnp.hstack([common_noise, noise]))
-    return Curves(logs, say, running_sum(seen.astype(int)), observed, _sample(logs, say, locations))
+    history, sample = running_sum(seen.astype(int)), _sample(logs, say, weeks.locations)
+    return Curves(logs, say, history, observed, sample)
 
 
 def _common_curve(logs: Grid, counting: Grid, say: Grid) -> Float[Array, " week"]:
@@ -102,7 +103,7 @@ def _noise(logs: Grid, counting: Grid, say: Grid) -> Grid:
     return usual**2 * jnp.pi / 12 * expected
 
 
-def _sample(logs: Grid, say: Grid, locations: Array) -> Int[Array, " chosen"]:
+def _sample(logs: Grid, say: Grid, locations: Any) -> Int[Array, " chosen"]:
     columns = jnp.arange(logs.shape[1])
     if len(columns) <= MOST_LOCATIONS:
         return columns

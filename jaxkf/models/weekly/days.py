@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxkf._runtime.traces import compiled_call
 from jaxkf.data.panel import Panel
 from jaxkf.models.weekly.averages import fading_mean, lagged
 from jaxkf.models.weekly.weeks import (
@@ -35,7 +36,8 @@ def paths_by_period(
     if panel.period_days == 7:
         return totals.astype(np.float32)
     weeks, whole = Weeks.of(panel), are_counts(panel)
-    usual, excess, latest = jax.device_get(_pattern(weeks.days, weeks.inside, whole))
+    pattern = compiled_call(_pattern, weeks.days, weeks.inside, np.float64(whole))
+    usual, excess, latest = jax.device_get(pattern)
     paths = np.empty((*totals.shape, 7), np.float32)
     for row, total in enumerate(totals):
         logs = np.log1p(np.insert(total, 0, latest[row], axis=1), dtype=np.float32)
@@ -50,9 +52,8 @@ def paths_by_period(
     return paths.reshape(*totals.shape[:2], -1)[:, :, :horizon]
 
 
-@jax.jit
 def _pattern(
-    days: Days, inside: Bool[Array, " week"], whole: bool
+    days: Days, inside: Bool[Array, " week"], whole: Float[Array, ""]
 ) -> tuple[Float[Array, "7 location"], Float[Array, " location"], Float[Array, " location"]]:
     """The weekdays' shares, their scatter beyond counting noise, and the latest weekly total."""
     totals, seen = present(weekly_totals(days))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxkf._runtime.traces import compiled_call
 from jaxkf.learning.parameters import Prior
 from jaxkf.models.weekly.curves import Observed
 from jaxkf.models.weekly.robust_trend import FilteredTrend, Trend, robust_trend_filter
@@ -30,6 +31,8 @@ TREND_PRIORS = {
     "local_burst": Prior(0.008, 0.3, "log"),
     "local_noise_scale": Prior(0.5, 0.5, "log"),
 }
+# The noise that a week gains, while it is the newest, for each unit of variance of its revisions.
+REVISION_NOISE = {"common_revision_noise": 0.1, "local_revision_noise": 1.0}
 
 
 def by_column(parameters: Parameters, name: str, columns: int, xp: Any = jnp) -> Any:
@@ -45,18 +48,32 @@ def trends(parameters: Parameters, columns: int, xp: Any = jnp) -> Trend:
     return Trend(**learned, tail=TAIL)
 
 
-@jax.jit
-def run_filter(parameters: Parameters, observed: Observed) -> FilteredTrend:
-    """Filter every column. This is differentiable in the parameters."""
+def run_filter(
+    parameters: Parameters, observed: Observed, unsettled: Observed | None = None
+) -> FilteredTrend:
+    """Filter every column. This is differentiable in the parameters.
+
+    `unsettled` holds how far each week was off while it was the newest, and the variance of that
+    as judged then. With it, each week's result is the one that was to be had at the time.
+    """
     columns = observed.values.shape[1]
     noise = observed.noise * by_column(parameters, "noise_scale", columns)[None, :]
-    return robust_trend_filter(trends(parameters, columns), jnp.asarray(observed.values), noise)
+    provisional = None
+    if unsettled is not None:
+        added = unsettled.noise * by_column(parameters, "revision_noise", columns)[None, :]
+        provisional = observed.values + unsettled.values, noise + added
+    values = jnp.asarray(observed.values)
+    return robust_trend_filter(trends(parameters, columns), values, noise, provisional)
 
 
-def filtered(parameters: Parameters, observed: Observed) -> FilteredTrend:
+def filtered(
+    parameters: Parameters, observed: Observed, unsettled: Observed | None = None
+) -> FilteredTrend:
     """`run_filter` as NumPy arrays, compiled once whatever other parameters there are."""
     names = {*TREND_PRIORS, "common_persistence", "local_persistence"} & parameters.keys()
-    return jax.device_get(run_filter({n: np.float64(parameters[n]) for n in names}, observed))
+    names |= set() if unsettled is None else set(REVISION_NOISE)
+    numbers = {name: np.float64(parameters[name]) for name in names}
+    return jax.device_get(compiled_call(run_filter, numbers, observed, unsettled))
 
 
 def combined(columns: Any) -> Any:

@@ -1,8 +1,11 @@
 """The calendar of reporting: days without a report, whose counts arrive with the next one."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from jaxkf._runtime.traces import compiled_call
 from jaxkf.data.cleaning import KINDS
 from jaxkf.data.panel import Panel
 from jaxkf.models.weekly.weeks import are_counts
@@ -12,6 +15,7 @@ from jaxkf.models.weekly.weeks import are_counts
 _WEEKS, _FADING = 12, 0.2
 
 Paths = Float[np.ndarray, "location sample day"]
+ByDay = Float[Array, "day sample"]
 
 
 def on_reporting_calendar(panel: Panel, paths: Paths, rng: np.random.Generator) -> Paths:
@@ -28,12 +32,21 @@ def on_reporting_calendar(panel: Panel, paths: Paths, rng: np.random.Generator) 
         share = prompt[row].reshape(weeks, 7)[like].reshape(samples, -1)[:, :days]
         # The days since the last report are still owed, at the rate of the path's first week.
         silent_days = np.cumprod(prompt[row, ::-1] < 1).sum()
-        owed = silent_days * paths[row, :, :7].mean(axis=1, keepdims=True)
-        held = owed + np.cumsum((1 - share) * paths[row], axis=1)
-        released = np.maximum.accumulate(np.where(share == 1, held, 0), axis=1)
-        running = np.cumsum(share * paths[row], axis=1) + released
+        owed = silent_days * paths[row, :, :7].mean(axis=1, dtype=float)
+        running = np.asarray(compiled_call(_published_so_far, owed, paths[row].T, share.T)).T
         published[row] = np.diff(np.round(running) if whole else running, axis=1, prepend=0)
     return published
+
+
+def _published_so_far(owed: Float[Array, " sample"], counts: ByDay, prompt_share: ByDay) -> ByDay:
+    """The running total, when what a day holds back arrives with the next full report."""
+
+    def step(carry: tuple[Array, Array], day: tuple[Array, Array]) -> tuple[tuple, Array]:
+        (total, held), (count, share) = carry, day
+        total, held = total + count, jnp.where(share == 1, 0, held + (1 - share) * count)
+        return (total, held), total - held
+
+    return jax.lax.scan(step, (owed, owed), (counts, prompt_share))[1]
 
 
 def _reported_on_the_day(panel: Panel) -> Float[np.ndarray, "location day"]:

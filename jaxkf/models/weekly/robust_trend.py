@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 # A number, or a JAX or NumPy array with one for each series.
 Coefficient = Any
+Series = Float[Array, "time series"]
 
 # The variance of a first level, in units of the first observation's noise.
 _DIFFUSE = 1e6
@@ -73,21 +74,29 @@ def advance(trend: Trend, state: TrendState) -> TrendState:
 
 
 def robust_trend_filter(
-    trend: Trend, observations: Float[Array, "time series"], noise: Float[Array, "time series"]
+    trend: Trend,
+    observations: Series,
+    noise: Series,
+    provisional: tuple[Series, Series] | None = None,
 ) -> FilteredTrend:
     """Filter each column, given its observations' noise variances. NaN marks a missing value.
 
     A surprise, the squared standardised error over `tail`, may be an outlier or a turn. It raises
     the observation's noise as under Student's t, and the slope's noise by `burst`. A series
     starts at its first observation, with an unknown level and a stationary slope.
+
+    Given `provisional` values and noise, each step reports what it would have found from those,
+    but the next step starts from the final ones.
     """
     seen = ~jnp.isnan(observations)
     first = seen & (jnp.cumsum(seen, axis=0) == 1)
     zeros = jnp.zeros(observations.shape[1], observations.dtype)
     stationary = zeros + trend.slope_noise / (1 - trend.damping**2)
 
-    def step(state: TrendState, row: tuple) -> tuple[TrendState, FilteredTrend]:
-        value, noise, seen, first = row
+    def update(
+        state: TrendState, seen: Array, first: Array, value: Array, noise: Array
+    ) -> FilteredTrend:
+        value = jnp.where(seen, value, 0)
         start = TrendState(value, zeros, _DIFFUSE * noise, zeros, stationary)
         prior = jax.tree.map(lambda a, b: jnp.where(first, a, b), start, advance(trend, state))
         error = jnp.where(seen, value - prior.level, 0)
@@ -106,7 +115,12 @@ def robust_trend_filter(
             prior.covariance * kept,
             prior.slope_variance - prior.covariance**2 * precision,
         )
-        return state, FilteredTrend(state, error, variance)
+        return FilteredTrend(state, error, variance)
 
-    rows = (jnp.where(seen, observations, 0), noise, seen, first)
+    def step(state: TrendState, row: tuple) -> tuple[TrendState, FilteredTrend]:
+        masks, final, provisional = row
+        result = update(state, *masks, *final)
+        return result.states, update(state, *masks, *provisional) if provisional else result
+
+    rows = (seen, first), (observations, noise), provisional
     return jax.lax.scan(step, TrendState(zeros, zeros, zeros, zeros, stationary), rows)[1]

@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy import special, stats
+from scipy import special
 
 from jaxkf.data.panel import Panel
 from jaxkf.models.base import Band, Tracking
@@ -15,7 +15,7 @@ from jaxkf.models.weekly.dynamics import TAIL, combined
 from jaxkf.models.weekly.robust_trend import FilteredTrend, TrendState
 from jaxkf.models.weekly.weeks import Weeks
 
-_Z = stats.norm.ppf(0.975)
+_Z = special.ndtri(0.975)
 # A plateau grows by less than this factor in a week, and shrinks by less than its inverse.
 _PLATEAU = 1.1
 
@@ -41,10 +41,16 @@ def track_weeks(panel: Panel, run: Callable[[Panel, Curves], FilteredTrend]) -> 
             scored = (weeks.trim(curves.say) > 0) & (history > 1)
             errors = np.where(scored, combined(result.errors) / scale, np.nan)
             residuals[:, dates] = errors.T
-            log_likelihood = np.nansum(stats.t.logpdf(errors, TAIL) - np.log(scale), axis=0)
+            log_likelihood = np.nansum(_student_log_density(errors) - np.log(scale), axis=0)
     bands = {"trend": Band(*trend), "weekly growth": Band(*growth)}
     chances = dict(zip(("growth", "plateau", "decline"), regimes, strict=True))
     return Tracking(log_likelihood, bands, chances, residuals)
+
+
+def _student_log_density(errors: np.ndarray) -> np.ndarray:
+    """Written out, since `scipy.stats` takes longer to import than a forecast takes."""
+    constant = special.betaln(TAIL / 2, 1 / 2) + np.log(TAIL) / 2
+    return -constant - (TAIL + 1) / 2 * np.log1p(errors**2 / TAIL)
 
 
 def _describe(weeks: Weeks, states: TrendState) -> Float[np.ndarray, "3 3 location week"]:

@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxkf._runtime.devices import padded_length
+from jaxkf._runtime.traces import compiled_call
 from jaxkf.data.panel import Panel
 from jaxkf.models.weekly.averages import fading_mean
 
@@ -47,7 +47,7 @@ class Weeks(NamedTuple):
         days[-length:, :locations] = np.where(panel.values >= 0, panel.values, np.nan).T
         by_week, unit = days.reshape(weeks, periods, -1), 1.0
         if not are_counts(panel):
-            totals = np.asarray(weekly_totals(by_week))
+            totals = by_week if periods == 1 else np.asarray(compiled_call(weekly_totals, by_week))
             unit = min(1.0, totals[totals > 0].mean() / 100) if (totals > 0).any() else 1.0
         return cls(by_week, np.arange(weeks) >= weeks - own, np.int64(locations), np.float64(unit))
 
@@ -74,11 +74,8 @@ def present(values: Array) -> tuple[Array, Array]:
 
 def weekly_totals(days: Days) -> Grid:
     """Each week's total, or NaN. Missing days are taken to have had their usual share of it."""
-    return days[:, 0] if days.shape[1] == 1 else _sum_days(days)
-
-
-@jax.jit
-def _sum_days(days: Days) -> Grid:
+    if days.shape[1] == 1:
+        return days[:, 0]
     counts, seen = present(days)
     known = jnp.where(seen, usual_shares(*shares_of(days)), 0).sum(axis=1)
     return jnp.where(known > 0.1, counts.sum(axis=1) / jnp.maximum(known, 0.1), jnp.nan)

@@ -41,6 +41,16 @@ def test_with_normal_tails_it_is_filterpys_kalman_filter(seed, damping, persiste
             np.testing.assert_allclose([part[step, column] for part in ours], expected, atol=1e-6)
 
 
+def test_a_provisional_value_moves_its_own_step_and_no_later_one():
+    (values, noise), (shifts, more) = series(3), series(4)
+    provisional = values + np.nan_to_num(shifts), noise + more
+    found = run(TREND, values, noise, provisional).states
+    for step in (0, 7, STEPS - 1):
+        then = np.arange(STEPS)[:, None] == step
+        known = run(TREND, *np.where(then, provisional, (values, noise))).states
+        np.testing.assert_allclose(np.array(found)[:, step], np.array(known)[:, step])
+
+
 def test_an_outlier_moves_the_level_far_less_than_in_the_kalman_filter():
     values, noise = np.zeros((STEPS, 2)), np.full((STEPS, 2), 0.05)
     values[-1] = 30
