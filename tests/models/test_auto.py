@@ -9,7 +9,6 @@ import statsmodels.api as sm
 from scipy import optimize, stats
 
 import jaxkf
-from jaxkf._runtime.traces import compiled_call
 from jaxkf.models import Auto
 from jaxkf.models.auto.calendar import holidays
 from jaxkf.models.auto.calibration import stretch_of, stretched_quantiles
@@ -33,7 +32,7 @@ from tests.models.waves import DATES, WEEKS, waves, weekly_panel, yearly
 
 
 def examples(inputs, values):
-    return compiled_call(examples_of, *evidence_of(inputs, values)[:3])
+    return examples_of(*jax.device_get(evidence_of(inputs, values)[:3]))
 
 
 @pytest.fixture(scope="module")

@@ -111,7 +111,10 @@ def evidence_of(inputs: Inputs, values: Values, ahead: int = 1) -> Evidence:
 
     def read(weeks: Weeks, curves: Curves, unsettled: Observed | None) -> tuple[Features, Course]:
         parameters = _FIRST_PASS | ({} if unsettled is None else _FIRST_PASS_REVISED)
-        first_pass = compiled_call(run_filter, parameters, curves.observed, unsettled)
+        # From the host, as `filtered` gives them, these find the same compiled program.
+        first_pass = compiled_call(
+            run_filter, parameters, *jax.device_get((curves.observed, unsettled))
+        )
         return compiled_call(features_of, weeks, curves, first_pass, rates, ahead)
 
     features, course = read(inputs.weeks, curves, unsettled)

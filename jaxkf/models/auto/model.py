@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxkf._runtime.traces import compiled_call
 from jaxkf.data.panel import Panel
 from jaxkf.models.auto.calibration import stretch_of
 from jaxkf.models.auto.evidence import Inputs, evidence_of
@@ -173,8 +172,8 @@ class Auto(WeeklyModel):
 
 
 def _examples(panel: Panel, revisions: Revisions, values: Values) -> Examples:
-    curves, unsettled, features, _ = evidence_of(Inputs.of(panel, revisions), values)
-    return compiled_call(examples_of, curves, unsettled, features)
+    evidence = jax.device_get(evidence_of(Inputs.of(panel, revisions), values))
+    return jax.device_put(examples_of(evidence.curves, evidence.unsettled, evidence.features))
 
 
 def _revisions(estimates: Estimates) -> Revisions:

@@ -46,21 +46,22 @@ class Examples(NamedTuple):
 
 
 def examples_of(curves: Curves, unsettled: Observed | None, features: Features) -> Examples:
-    """The examples in the latest weeks of the sample of locations."""
+    """The examples in the latest weeks of the sample of locations, in NumPy if given that."""
+    xp = curves.logs.__array_namespace__()
 
     def take(grid: Array) -> Array:
-        return grid[-MOST_WEEKS:][:, curves.sample]
+        return xp.asarray(grid)[-MOST_WEEKS:][:, curves.sample]
 
     def later(grid: Array) -> Array:
-        extended = jnp.pad(take(grid), ((0, NEAR), (0, 0)))
-        return jnp.stack([extended[step:][: len(extended) - NEAR] for step in range(1, NEAR + 1)])
+        extended = xp.pad(take(grid), ((0, NEAR), (0, 0)))
+        return xp.stack([extended[step:][: len(extended) - NEAR] for step in range(1, NEAR + 1)])
 
     features = jax.tree.map(
         lambda terms: terms[-MOST_WEEKS:, :NEAR], features._replace(local={})
     )._replace(local=jax.tree.map(take, features.local))
     history = take(curves.history)
     usable = (later(curves.say) > 0) & (history >= WARM_UP)[None]
-    weights = task_weights(features, usable, (history[-1] > 0).sum())
+    weights = task_weights(features, usable, (history[-1] > 0).sum(), xp)
     observed = curves.observed.for_learning(curves.sample)
     unsettled = unsettled and unsettled.for_learning(curves.sample)
     return Examples(observed, unsettled, features, later(curves.logs), weights)
