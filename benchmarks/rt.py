@@ -76,7 +76,7 @@ def show(table, *groupings):
         print(means.round(3).to_string(), end="\n\n", flush=True)
 
 
-def accuracy(epidemics, random):
+def accuracy(random, epidemics=100):
     table = pd.DataFrame(np.repeat(SCENARIOS, epidemics, axis=0), columns=["R", "cases", "noise"])
     truth, counts = np.array([simulate(*row, random) for row in table.to_numpy()]).swapaxes(0, 1)
     (hindsight, known), theirs = estimate(counts), epiestim(counts)
@@ -88,10 +88,15 @@ def accuracy(epidemics, random):
         **scores("centred", centred, truth),
     )
     show(table, ["R", "cases", "noise"], ["R", "noise"], ["noise"], [])
+    cover = table.groupby(["R", "cases", "noise"])["our cover"]
+    print(
+        f"Coverage is from 0.90 to 0.98 in {cover.mean().between(0.9, 0.98).sum()} scenarios of "
+        f"{cover.ngroups}, with standard errors of up to {cover.sem().max():.3f}."
+    )
 
 
-def outbreaks(epidemics, random):
-    """Courses of R that played no part in choosing the priors."""
+def outbreaks(random, epidemics=30):
+    """Growth from a first cluster, under courses of R that played no part in choosing priors."""
     shapes = np.repeat(OTHER_SHAPES, epidemics)
     truth, counts = np.array([outbreak(shape, random) for shape in shapes]).swapaxes(0, 1)
     ours, theirs = estimate(counts, OTHER_GENERATION_TIME), epiestim(counts, OTHER_GENERATION_TIME)
@@ -106,9 +111,9 @@ def outbreaks(epidemics, random):
     show(table, ["R"], [])
 
 
-def reporting(epidemics, random):
+def reporting(random, epidemics=20):
     """Hundreds of infections a day, seen through what real reporting does to them."""
-    shapes = np.repeat(SHAPES, epidemics // 2)
+    shapes = np.repeat(SHAPES, epidemics)
     runs = [simulate(shape, "hundreds", "Poisson", random) for shape in shapes]
     truth, infections = np.array(runs).swapaxes(0, 1)
 
@@ -159,13 +164,12 @@ def main():
     parts = {part.__name__: part for part in (accuracy, outbreaks, reporting, wuhan, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
-    parser.add_argument(
-        "--epidemics", type=int, default=20, help="for each scenario; half that for reporting"
-    )
+    parser.add_argument("--epidemics", type=int, help="for each scenario")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     for name in arguments.parts:
-        parts[name](arguments.epidemics, np.random.default_rng(arguments.seed))
+        epidemics = [arguments.epidemics] if arguments.epidemics else []
+        parts[name](np.random.default_rng(arguments.seed), *epidemics)
 
 
 if __name__ == "__main__":

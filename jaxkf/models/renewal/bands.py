@@ -12,7 +12,7 @@ from jaxkf.models.renewal.smoothing import AS_KNOWN, INFECTIONS, R_SO_FAR, REPOR
 FEW = "too few cases"
 
 _CHAIN_ERROR = 0.001  # In log R, from the stages' slight misfit to the generation time.
-_HALVINGS = 12
+_HALVINGS = 10
 
 Grid = Float[np.ndarray, "location time"]
 Drawn = Float[np.ndarray, "location time draw"]

@@ -192,10 +192,9 @@ def advance(
     anew = day.lapsed & (entry >= COURSE) & (lags.week[:, None] == 0)
     values = stored(jnp.where(anew, _UNSEEN * (day.seed + NONE), values))
     linear = jnp.where(day.lapsed, course.transition[1], course.transition[0])
-    derivative = slopes * jnp.where(anew, 0, 1 / values)[:, None] + linear
-    return stored(dot(linear[:, :COURSE], state[None, :COURSE]) + jnp.log(values)), stored(
-        derivative
-    )
+    derivative = slopes * stored(1 / jnp.where(anew, jnp.inf, values))[:, None] + linear
+    following = dot(linear[:, :COURSE], state[None, :COURSE]) + jnp.log(values)
+    return stored(following), stored(derivative)
 
 
 def spread(lags: Lags, course: Course, covariance: Matrix, derivative: Matrix, day: Days) -> Matrix:

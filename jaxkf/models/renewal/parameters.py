@@ -62,13 +62,13 @@ _LEAST = np.where(np.array(Parameters._fields) == "wave_days", 14, 0)
 # log or logit scale.
 _Choices = dict[str, tuple[float, dict[str, tuple[float, float]]]]
 COURSES: _Choices = {
-    "walk": (0.52, {"walk": (0.08, 0.6)}),
+    "walk": (0.57, {"walk": (0.08, 0.6)}),
     "waves": (0.15, {"swing": (0.03, 0.9), "wave_days": (60, 0.7), "wave_memory": (40, 1.5)}),
-    "steps": (0.15, {"jump_chance": (0.025, 1.0), "jump_size": (0.65, 0.5)}),
+    "steps": (0.1, {"jump_chance": (0.025, 1.0), "jump_size": (0.65, 0.5)}),
     "mixed": (
         0.18,
         {
-            "walk": (0.045, 1.0),
+            "walk": (0.055, 1.0),
             "swing": (0.012, 1.0),
             "wave_days": (70, 0.7),
             "wave_memory": (15, 1.0),

@@ -26,6 +26,7 @@ _NUDGE = 1e-4
 _MOST_ROUNDS, _LONGEST_STEP = 40, 1.5
 _TOLERANCE = 0.1  # Of the log-density, which the parameters' own uncertainty moves by several.
 _HOPELESS = 6  # A form that stays this many nats behind would get no draw.
+_PATIENCE = 3  # How many times its promised gain a form may yet make.
 _MOST_LOG_WEIGHT = 1.5  # So that no lucky draw crowds out the rest.
 _DAYS_AT_ONCE = 100_000
 
@@ -85,9 +86,13 @@ class _Search:
         slope, precision = daily.sum(axis=2) - point, daily @ daily.mT + np.eye(size)
         curvature = _through_secant(precision, self.step[rows], self.slope[rows] - slope)
         step = np.linalg.solve(curvature, slope[..., None])[..., 0]
+        share = 1 / np.maximum(abs(step).max(axis=1) / _LONGEST_STEP, 1)
+        foreseen = (slope * step).sum(axis=1) * share * (1 - share / 2)
         gained = np.nan_to_num(height - self.height[rows], posinf=1)
-        self.promise[rows] = np.maximum((slope * step).sum(axis=1) / 2, gained / 4)
-        self.step[rows] = step / np.maximum(abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
+        self.step[rows], self.promise[rows] = (
+            share[:, None] * step,
+            np.maximum(foreseen, gained / 4),
+        )
         self.point[rows], self.height[rows] = point, height
         self.slope[rows], self.precision[rows] = slope, precision
         self.running &= (self.promise > _TOLERANCE) & np.isfinite(self.height)
@@ -113,7 +118,7 @@ def _climb(lags: Lags, days: Days) -> list[_Search]:
             search.move(own)
         best = np.max([search.evidence for search in searches], axis=0)
         for search in running if done else []:
-            search.running &= search.evidence > best - _HOPELESS - 5 * search.promise
+            search.running &= search.evidence > best - _HOPELESS - _PATIENCE * search.promise
     return searches
 
 
