@@ -1,6 +1,6 @@
 """R's error and coverage on simulated epidemics, beside EpiEstim's. It needs R with EpiEstim.
 
-python benchmarks/rt.py [accuracy] [outbreaks] [reporting] [wuhan] [speed]
+python benchmarks/rt.py [accuracy] [outbreaks] [reporting] [damping] [wuhan] [speed]
                         [--epidemics N] [--seed N]
 """
 
@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,8 @@ from rt_simulations import (
 )
 
 import jaxkf
+from jaxkf.models.base import QUANTILE_LEVELS
+from jaxkf.models.renewal import Renewal, paths
 
 # EpiEstim takes the first count for the first case, so it is not scored until that is forgotten.
 FIRST_SCORED = 21
@@ -54,10 +57,14 @@ def epiestim(counts, generation_time=GENERATION_TIME):
     return np.pad(found, ((0, 0), (0, 0), (7, 0)), constant_values=np.nan)
 
 
+def as_panel(counts, period_days):
+    dates = pd.date_range("2024-01-06", periods=counts.shape[1], freq=f"{period_days}D")
+    return jaxkf.Panel(tuple(map(str, range(len(counts)))), dates, counts, period_days)
+
+
 def estimate(counts, generation_time=GENERATION_TIME, period_days=1, **settings):
     """Our mean and interval, [3, epidemic, period], in hindsight and as known then."""
-    dates = pd.date_range("2024-01-06", periods=counts.shape[1], freq=f"{period_days}D")
-    panel = jaxkf.Panel(tuple(map(str, range(len(counts)))), dates, counts, period_days)
+    panel = as_panel(counts, period_days)
     states = jaxkf.rt(panel, generation_time, **settings).fit.tracking.states
     return np.array(states["reproduction_number"]), np.array(states["real_time_r"])
 
@@ -134,6 +141,41 @@ def reporting(random, epidemics=20):
         show(pd.DataFrame({"data": name, "R": shapes, **found}), ["data", "R"], ["data"])
 
 
+def damping(*_):
+    """Forecasts of 4 weeks from the 18 before, on revised data, for each least reversion of R."""
+    from data_folder import DATA
+
+    cases = jaxkf.read(DATA / "nyt" / "us-states.csv", value="cases")
+    flu = jaxkf.read(DATA / "flusight" / "vintages.csv.gz")
+    winter = [date for date in flu.dates[36:-4:2] if not 4 <= date.month <= 10]
+    for name, panel, origins, generation_time in (
+        ("NYT cases", cases, pd.date_range("2020-08-01", "2021-12-18", freq="21D"), COVID),
+        ("flu admissions", flu, winter, (3.2, 1.7)),
+    ):
+        each, rows = 7 // panel.period_days, np.array(panel.locations) != "US"
+        # Every seventh location, and others at the next origin.
+        windows = np.concatenate(
+            [
+                panel.values[rows][turn % 7 :: 7, end - 18 * each : end + 4 * each]
+                for turn, end in enumerate(panel.dates.get_indexer(origins) + 1)
+            ]
+        )
+        windows = windows[np.isfinite(windows).all(axis=1)]
+        weeks = windows.reshape(len(windows), -1, each).sum(axis=2)
+        model = Renewal(generation_time=generation_time)
+        fit = jaxkf.fit(as_panel(windows[:, : 18 * each], panel.period_days), model)
+        flat = jaxkf.fit(as_panel(weeks[:, :18], 7), "baseline").forecast(4).quantiles
+        for share in (0, 0.08, 0.12, 0.18):
+            with patch.object(paths, "_LEAST_REVERSION", share):
+                drawn = fit.forecast(4 * each, samples=256).paths
+            totals = drawn.reshape(len(weeks), 256, 4, each).sum(axis=3)
+            quantiles = np.moveaxis(np.quantile(totals, QUANTILE_LEVELS, axis=1), 0, -1)
+            ours, theirs = (weeks[:, 18:, None] - found for found in (quantiles, flat))
+            ratio = np.divide(*((e * (QUANTILE_LEVELS - (e < 0))).sum() for e in (ours, theirs)))
+            cover = ((ours[..., 1] >= 0) & (ours[..., -2] <= 0)).mean()
+            print(f"{len(weeks)} of {name}, {share}: relative WIS {ratio:.2f}, cover {cover:.2f}")
+
+
 def wuhan(*_):
     from data_folder import DATA
 
@@ -161,7 +203,9 @@ def speed(*_):
 
 
 def main():
-    parts = {part.__name__: part for part in (accuracy, outbreaks, reporting, wuhan, speed)}
+    parts = {
+        part.__name__: part for part in (accuracy, outbreaks, reporting, damping, wuhan, speed)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--epidemics", type=int, help="for each scenario")

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxkf.filters.core.kernels import normalise
 from jaxkf.filters.core.timeline import scan_steps
 from jaxkf.filters.core.types import Gaussian, Regime
 from jaxkf.filters.counts.readings import Readings
 from jaxkf.filters.counts.signals import predict_joint
-from jaxkf.filters.counts.update import Score, posterior_score
+from jaxkf.filters.counts.update import Score, normal_nodes
 
 _SMALL = 0.05
 
@@ -65,13 +66,12 @@ def _later_evidence(model: Regime, before: Gaussian, absorbed: Absorbed) -> tupl
 
 
 def _error(reading: Readings, value: Absorbed, slope: Array, curvature: Array) -> Array:
-    mean, variance, claimed = value.score
-    kept = jnp.clip(1 - variance * curvature, jnp.finfo(mean.dtype).eps ** 0.5, 1)
-    smoothed, weight = mean + variance * slope, (1 - kept) / (kept * variance)
-    # The score given every value but this one.
-    centre, precision = (slope / kept + weight * mean) / (1 + weight), 1 + weight
-    deviation = value.deviation / jnp.sqrt(precision)
-    true = posterior_score(reading, value.mean + value.deviation * centre, deviation).log_density
-    # Bayes' rule at the smoothed mean gives the Gaussian stand-in's density without cancelling.
-    squares = smoothed**2 - variance * slope**2 - precision * (smoothed - centre) ** 2
-    return true - claimed - (squares + jnp.log(precision * kept)) / 2
+    """The log of the true density over its stand-in, averaged over the smoothed score."""
+    (mean, variance, claimed), (nodes, weights) = value.score, normal_nodes(slope)
+    kept = jnp.clip(1 - variance * curvature, jnp.finfo(mean.dtype).eps, 1)
+    offsets = variance * slope + jnp.sqrt(variance * kept) * nodes
+    scores = mean + offsets
+    true = jax.vmap(reading.log_density)(value.mean + value.deviation * scores)
+    # By Bayes' rule, the stand-in is the likelihood times the filtered density over the predicted.
+    stand_in = claimed + (scores**2 - offsets**2 / variance - jnp.log(variance)) / 2
+    return normalise(true - stand_in + jnp.log(weights))[1]

@@ -2,8 +2,8 @@
 
 Each form is climbed to its peak, and weighed by Laplace's approximation there. Gradients are finite
 differences between lanes, and the curvature is the sum of each day's gradient squared. So the whole
-search needs one small compiled program, where `learning.maximise_batch` would compile for ten times
-as long.
+search needs one small compiled program, whatever the number of locations, where
+`learning.maximise_batch` would compile its gradient and its line search for each.
 """
 
 from collections.abc import Sequence
@@ -89,10 +89,8 @@ class _Search:
         share = 1 / np.maximum(abs(step).max(axis=1) / _LONGEST_STEP, 1)
         foreseen = (slope * step).sum(axis=1) * share * (1 - share / 2)
         gained = np.nan_to_num(height - self.height[rows], posinf=1)
-        self.step[rows], self.promise[rows] = (
-            share[:, None] * step,
-            np.maximum(foreseen, gained / 4),
-        )
+        self.step[rows] = share[:, None] * step
+        self.promise[rows] = np.maximum(foreseen, gained / 4)
         self.point[rows], self.height[rows] = point, height
         self.slope[rows], self.precision[rows] = slope, precision
         self.running &= (self.promise > _TOLERANCE) & np.isfinite(self.height)
@@ -144,8 +142,9 @@ def _drawn(lags: Lags, days: Days, searches: Sequence[_Search]) -> Posterior:
     unfinished = np.zeros(len(forms), bool)
     for index, search in enumerate(searches):
         own, normal = forms == index, even[:, : search.form.size]
-        roots = np.linalg.cholesky(np.linalg.inv(search.precision))
-        scores = search.point[:, None] + normal @ roots.mT
+        # The covariance's Cholesky factor, which rounding could spoil if it came from an inverse.
+        roots = np.linalg.inv(np.linalg.cholesky(search.precision[:, ::-1, ::-1]))[:, ::-1, ::-1]
+        scores = search.point[:, None] + normal @ roots
         draws[own] = search.form.values(scores[own])
         log_weights[own] = ((normal**2 - scores**2).sum(axis=2) / 2 - search.height[:, None])[own]
         unfinished |= search.running & own.any(axis=1)
