@@ -22,6 +22,7 @@ from jaxkf.progress import progress
 
 _FEWEST_CASES = 50
 _DAYS_AT_ONCE = 15_000
+_DIGITS = 8  # So that a parameter that is switched off shows as 0.
 _ARRIVAL_DAYS = 182  # How far back first cases are counted, for the rate of new ones.
 _MOST_GROWTH = 1000  # A forecast's daily infections stop at this multiple of the highest count.
 
@@ -78,7 +79,7 @@ class Renewal(Model):
         found = posterior.fit(self._lags(panel), days)
         courses = np.array([form.course for form in FORMS])[found.forms]
         local = {
-            **Parameters(*found.draws.mean(axis=1).T)._asdict(),
+            **Parameters(*found.draws.mean(axis=1).T.round(_DIGITS))._asdict(),
             **{f"chance_of_{name}": (courses == name).mean(axis=1) for name in COURSES},
             "_draws": found.draws,
             **late,
@@ -143,7 +144,7 @@ class Renewal(Model):
         return Prediction(paths)
 
     def uncertainty(self, panel: Panel, estimates: Estimates) -> Mapping[str, StandardErrors]:
-        deviations = estimates.local["_draws"].std(axis=1).T
+        deviations = estimates.local["_draws"].std(axis=1).T.round(_DIGITS)
         return {
             name: StandardErrors(errors, np.full(len(errors), ""))
             for name, errors in zip(Parameters._fields, deviations, strict=True)

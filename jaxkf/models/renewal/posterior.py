@@ -24,7 +24,9 @@ from jaxkf.models.renewal.passes import Draws, in_groups, log_likelihoods
 DRAWS = 64
 _NUDGE = 1e-4
 _MOST_ROUNDS, _LONGEST_STEP = 40, 1.5
-_TOLERANCE = 0.1  # Of the log-density, which the parameters' own uncertainty moves by several.
+# Of the log-density, which the parameters' own uncertainty moves by several. It is for each year of
+# data, so that a longer series takes no more rounds.
+_TOLERANCE = 0.1
 _HOPELESS = 6  # A form that stays this many nats behind would get no draw.
 _PATIENCE = 3  # How many times its promised gain a form may yet make.
 _MOST_LOG_WEIGHT = 1.5  # So that no lucky draw crowds out the rest.
@@ -93,7 +95,8 @@ class _Search:
         self.promise[rows] = np.maximum(foreseen, gained / 4)
         self.point[rows], self.height[rows] = point, height
         self.slope[rows], self.precision[rows] = slope, precision
-        self.running &= (self.promise > _TOLERANCE) & np.isfinite(self.height)
+        enough = _TOLERANCE * max(terms.shape[2] / 365, 1)
+        self.running &= (self.promise > enough) & np.isfinite(self.height)
 
 
 def fit(lags: Lags, days: Days) -> Posterior:
