@@ -133,13 +133,13 @@ class Course(NamedTuple):
     def of(cls, parameters: Parameters) -> "Course":
         """From parameters shaped [row, lane]. In NumPy, this adds nothing to what is compiled."""
         (rows, lanes), (first, second, correlation, bend) = parameters.walk.shape, wave(parameters)
-        transition, noise = np.zeros((2, rows, 2, COURSE, COURSE, lanes))
+        transition, noise = np.zeros((2, rows, 2, COURSE, COURSE, lanes), first.dtype)
         transition[:, 0, 0, 0], transition[:, 0, 0, 1] = 1 - parameters.reversion, 1
         transition[:, 1, 0, 0], transition[:, :, 2, 1] = _LAPSED_KEPT, 1
         transition[:, :, 1, 1], transition[:, :, 1, 2] = first[:, None], second[:, None]
         noise[:, 0, 0, 0], noise[:, :, 1, 1] = parameters.walk**2, bend[:, None]
         noise[:, 1, 0, 0] = _LAPSED_SPREAD**2 * (1 - _LAPSED_KEPT**2)
-        initial = np.zeros((rows, COURSE, COURSE, lanes))
+        initial = np.zeros((rows, COURSE, COURSE, lanes), first.dtype)
         initial[:, 0, 0] = _LAPSED_SPREAD**2
         initial[:, 1, 1] = initial[:, 2, 2] = parameters.swing**2
         initial[:, 1, 2] = initial[:, 2, 1] = parameters.swing**2 * correlation

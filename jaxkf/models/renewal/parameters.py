@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import expit, logit
+from scipy.special import logit
 
 
 class Parameters(NamedTuple):
@@ -125,7 +125,7 @@ class Form(NamedTuple):
     ) -> Float[np.ndarray, "*set parameter"]:
         """The parameters at these standard scores of their priors."""
         scaled = self.centre + scores @ self.spreads
-        return np.where(self.most, self.most * expit(scaled), _LEAST + np.exp(scaled))
+        return np.where(self.most, self.most / (1 + np.exp(-scaled)), _LEAST + np.exp(scaled))
 
 
 # A jump's standard deviation about its usual size, as a share of that. If jumps could as well be

@@ -1,6 +1,6 @@
 """Running the filter and the smoother for many sets of parameters.
 
-Each is one compiled program, whose shape depends only on the state's size and the padded length.
+Each pass is one compiled program, whose shape depends only on the state's size and the padded length.
 """
 
 from typing import Any
@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 from scipy.special import ndtri
 
 from jaxkf._runtime.devices import padded_length, take
@@ -22,6 +22,7 @@ from jaxkf.models.renewal.smoothing import Smoothed, smooth_days
 
 LANES = 16  # The sets of parameters in a row, which share one location's days.
 _SHORTEST = 128
+TINY = 1e-30
 
 Draws = Float[np.ndarray, "location draw parameter"]
 
@@ -39,17 +40,24 @@ def log_likelihoods(
     sets: Float[np.ndarray, "set parameter"],
 ) -> Float[np.ndarray, "set day"]:
     """Each day's term under each set, for the location that owns it, and 0 until it has settled."""
-    counts = np.bincount(owners, minlength=len(days.count))
-    rows, order = -(-counts // LANES), np.argsort(owners, kind="stable")
-    unused = LANES * rows - counts
-    places = np.empty_like(order)
-    places[order] = np.arange(len(order)) + (unused.cumsum() - unused)[owners[order]]
-    packed = np.tile(sets[0], (rows.sum() * LANES, 1))
-    packed[places] = sets
-    packed = packed.reshape(rows.sum(), LANES, -1)
-    own = take(_padded(days), np.arange(len(rows)).repeat(rows))
-    terms = map_one_kernel(_Filter(lags), *_settings(packed, 0 * packed[..., 0]), own)[0]
-    return terms[places // LANES, places % LANES]
+    settings, own, places = _packed(days, owners, sets)
+    return map_one_kernel(_Filter(lags), *settings, own)[0][places]
+
+
+def daily_slopes(
+    lags: Lags,
+    days: Days,
+    owners: Int[np.ndarray, " set"],
+    sets: Complex[np.ndarray, "set parameter"],
+) -> tuple[Float[np.ndarray, "set day"], Float[np.ndarray, "set day"]]:
+    """`log_likelihoods`, and their derivatives along the sets' imaginary parts, in forward mode.
+
+    A tiny imaginary part carries an exact derivative through the NumPy code that builds a model.
+    """
+    settings, own, places = _packed(days, owners, sets)
+    tangents = jax.tree.map(lambda part: part.imag / TINY, settings)
+    terms, slopes = map_one_kernel(_Slopes(lags), jax.tree.map(np.real, settings), tangents, own)
+    return terms[places], slopes[places]
 
 
 def last_beliefs(lags: Lags, days: Days, draws: Draws) -> Belief:
@@ -86,12 +94,33 @@ class _Filter(eqx.Module):
         return terms, jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), last)
 
 
+class _Slopes(eqx.Module):
+    lags: Lags
+
+    def __call__(self, settings: tuple, tangents: tuple, days: Days) -> tuple[Array, Array]:
+        return jax.jvp(lambda *own: _Filter(self.lags)(*own, days)[0], settings, tangents)
+
+
 class _Smoother(eqx.Module):
     lags: Lags
     uniform: Float[Any, "part day lane"]
 
     def __call__(self, course: Course, noise: Noise, days: Days, part: Array) -> Smoothed:
         return smooth_days(self.lags, course, noise, days, self.uniform[part])
+
+
+def _packed(days: Days, owners: np.ndarray, sets: np.ndarray) -> tuple[tuple, Days, tuple]:
+    """The sets in rows of one owner each, the rows' days, and each set's row and lane."""
+    counts = np.bincount(owners, minlength=len(days.count))
+    rows, order = -(-counts // LANES), np.argsort(owners, kind="stable")
+    unused = LANES * rows - counts
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order)) + (unused.cumsum() - unused)[owners[order]]
+    packed = np.tile(sets[0], (rows.sum() * LANES, 1))
+    packed[places] = sets
+    packed = packed.reshape(rows.sum(), LANES, -1)
+    own = take(_padded(days), np.arange(len(rows)).repeat(rows))
+    return _settings(packed, 0 * packed[..., 0]), own, np.divmod(places, LANES)
 
 
 def _settings(sets: np.ndarray, errors: np.ndarray) -> tuple[Course, Noise]:

@@ -1,9 +1,8 @@
 """Draws of each location's parameters, over all the forms of the model.
 
-Each form is climbed to its peak, and weighed by Laplace's approximation there. Gradients are finite
-differences between lanes, and the curvature is the sum of each day's gradient squared. So the whole
-search needs one small compiled program, whatever the number of locations, where
-`learning.maximise_batch` would compile its gradient and its line search for each.
+Each form is climbed to its peak, and weighed by Laplace's approximation there. A lane carries one
+derivative of the filter, and the curvature is the sum of each day's gradient squared. So the whole
+search needs one compiled program, where `learning.maximise_batch` would compile one for each form.
 """
 
 from collections.abc import Sequence
@@ -11,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Complex, Float, Int, Shaped
 from scipy.special import ndtri, softmax
 from scipy.stats import qmc
 
@@ -19,10 +18,9 @@ from jaxkf._runtime.devices import take
 from jaxkf.models.renewal.days import Days
 from jaxkf.models.renewal.dynamics import Lags
 from jaxkf.models.renewal.parameters import FORMS, Form, Parameters
-from jaxkf.models.renewal.passes import Draws, in_groups, log_likelihoods
+from jaxkf.models.renewal.passes import TINY, Draws, daily_slopes, in_groups, log_likelihoods
 
 DRAWS = 64
-_NUDGE = 1e-4
 _MOST_ROUNDS, _LONGEST_STEP = 40, 1.5
 # Of the log-density, which the parameters' own uncertainty moves by several. It is for each year of
 # data, so that a longer series takes no more rounds.
@@ -66,18 +64,20 @@ class _Search:
     def evidence(self) -> Float[np.ndarray, " location"]:
         return np.log(self.form.chance) + self.height - np.linalg.slogdet(self.precision)[1] / 2
 
-    def trials(self) -> tuple[Int[np.ndarray, " set"], Float[np.ndarray, "set parameter"]]:
-        """For each running location: the next point, and that nudged along each score."""
-        nudges = _NUDGE * np.eye(self.form.size + 1, self.form.size, -1)
+    def trials(self) -> tuple[Int[np.ndarray, " set"], Complex[np.ndarray, "set parameter"]]:
+        """For each running location, the next point, once for each score to differentiate by."""
+        nudges = 1j * TINY * np.eye(self.form.size)
         scores = (self.point + self.step)[self.running, None] + nudges[None]
         owners = np.flatnonzero(self.running).repeat(len(nudges))
         return owners, self.form.values(scores.reshape(-1, self.form.size))
 
-    def move(self, terms: Float[np.ndarray, "set day"]) -> None:
-        """Take in the trials' daily log-densities."""
+    def move(
+        self, terms: Float[np.ndarray, "set day"], slopes: Float[np.ndarray, "set day"]
+    ) -> None:
+        """Take in the trials' daily log-densities and their derivatives."""
         rows, size = np.flatnonzero(self.running), self.form.size
-        terms = terms.reshape(len(rows), size + 1, terms.shape[1])
-        point, daily = (self.point + self.step)[rows], (terms[:, 1:] - terms[:, :1]) / _NUDGE
+        terms, daily = (each.reshape(len(rows), size, each.shape[1]) for each in (terms, slopes))
+        point = (self.point + self.step)[rows]
         height = terms[:, 0].sum(axis=1) - (point**2).sum(axis=1) / 2
         better = (height > self.height[rows]) & np.isfinite(daily).all(axis=(1, 2))
         worse, rows = rows[~better], rows[better]
@@ -113,10 +113,10 @@ def _climb(lags: Lags, days: Days) -> list[_Search]:
         if not running:
             break
         owners, sets = zip(*(search.trials() for search in running), strict=True)
-        terms = log_likelihoods(lags, days, np.concatenate(owners), np.concatenate(sets))
+        found = daily_slopes(lags, days, np.concatenate(owners), np.concatenate(sets))
         ends = np.cumsum([len(each) for each in owners])
-        for search, own in zip(running, np.split(terms, ends[:-1]), strict=True):
-            search.move(own)
+        for search, *own in zip(running, *(np.split(x, ends[:-1]) for x in found), strict=True):
+            search.move(*own)
         best = np.max([search.evidence for search in searches], axis=0)
         for search in running if done else []:
             search.running &= search.evidence > best - _HOPELESS - _PATIENCE * search.promise
