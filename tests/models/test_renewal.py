@@ -14,7 +14,7 @@ from jaxkf.api.rt import rt
 from jaxkf.cli import main
 from jaxkf.models.renewal import Renewal, lags, late_reports, passes
 from jaxkf.models.renewal.dynamics import Lags
-from jaxkf.models.renewal.parameters import JUMP_SCATTER, Form, Parameters
+from jaxkf.models.renewal.parameters import FORMS, JUMP_SCATTER, Form, Parameters
 from jaxkf.models.renewal.reports import Report
 from jaxkf.models.renewal.weekdays import weekday_weights
 
@@ -166,6 +166,19 @@ def test_the_filter_and_smoother_match_sums_over_a_grid(case, walk, jump_chance,
         0, first + 10 - DAYS :
     ]
     assert total.sum() == pytest.approx(sum(terms[10:]), abs=nats)
+
+
+@pytest.mark.parametrize("case", ["gaps", "out of nothing", "revision and backlog"])
+def test_the_searchs_derivatives_equal_finite_differences(case):
+    model, panel, form = Renewal(generation_time=GENERATION), PANEL.select(case), FORMS[-1]
+    inputs = model._lags(panel), model._days(panel, {}), np.zeros(form.size, int)
+    moves = np.eye(form.size)
+    _, slopes = passes.daily_slopes(*inputs, form.values(0.3 + 1j * passes.TINY * moves))
+    up, down = (
+        passes.log_likelihoods(*inputs, form.values(0.3 + h * moves)) for h in (1e-4, -1e-4)
+    )
+    assert abs(slopes).max() > 0.01
+    np.testing.assert_allclose(slopes, (up - down) / 2e-4, atol=1e-5, rtol=1e-5)
 
 
 @given(st.sampled_from([0, 1, 7, 300, 4e6]), st.floats(-2, 9), st.floats(-1, 1))

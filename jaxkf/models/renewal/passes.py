@@ -1,6 +1,6 @@
 """Running the filter and the smoother for many sets of parameters.
 
-Each pass is one compiled program, whose shape depends only on the state's size and the padded length.
+Each pass is one program, whose shape depends only on the state's size and the padded length.
 """
 
 from typing import Any
@@ -98,7 +98,8 @@ class _Slopes(eqx.Module):
     lags: Lags
 
     def __call__(self, settings: tuple, tangents: tuple, days: Days) -> tuple[Array, Array]:
-        return jax.jvp(lambda *own: _Filter(self.lags)(*own, days)[0], settings, tangents)
+        run = _Filter(self.lags)
+        return jax.jvp(lambda course, noise: run(course, noise, days)[0], settings, tangents)
 
 
 class _Smoother(eqx.Module):
