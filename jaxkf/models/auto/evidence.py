@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
-from jaxkf._runtime.traces import compiled_call
+from jaxkf._runtime.brief import brief_call
 from jaxkf.data.cleaning import clean
 from jaxkf.data.panel import Panel
 from jaxkf.learning.priors import medians
@@ -107,15 +107,15 @@ def evidence_of(inputs: Inputs, values: Values, ahead: int = 1) -> Evidence:
     rates, curves = fading_rates(values), curves_of(inputs.weeks)
     none = np.zeros(curves.logs.shape)
     late = (none,) * 3 if inputs.late is None else inputs.late
-    unsettled = None if inputs.late is None else compiled_call(_unsettled, curves.say, inputs.late)
+    unsettled = None if inputs.late is None else brief_call(_unsettled, curves.say, inputs.late)
 
     def read(weeks: Weeks, curves: Curves, unsettled: Observed | None) -> tuple[Features, Course]:
         parameters = _FIRST_PASS | ({} if unsettled is None else _FIRST_PASS_REVISED)
         # From the host, as `filtered` gives them, these find the same compiled program.
-        first_pass = compiled_call(
+        first_pass = brief_call(
             run_filter, parameters, *jax.device_get((curves.observed, unsettled))
         )
-        return compiled_call(features_of, weeks, curves, first_pass, rates, ahead)
+        return brief_call(features_of, weeks, curves, first_pass, rates, ahead)
 
     features, course = read(inputs.weeks, curves, unsettled)
     idle = {name: none for name in (*SIGNAL_TERMS, "signal_weight") if name not in DATED}
@@ -128,7 +128,7 @@ def evidence_of(inputs: Inputs, values: Values, ahead: int = 1) -> Evidence:
         (*read(signal.weeks, curves_of(signal.weeks), None), signal.rows, signal.columns)
         for signal in inputs.signals.values()
     ]
-    features, links = compiled_call(_with_signals, features, course, others, rates["ratio"])
+    features, links = brief_call(_with_signals, features, course, others, rates["ratio"])
     return Evidence(curves, unsettled, features, dict(zip(inputs.signals, links, strict=True)))
 
 

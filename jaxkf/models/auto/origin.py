@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxkf._runtime.traces import compiled_call
+from jaxkf._runtime.brief import brief_call
 from jaxkf.data.panel import Panel
 from jaxkf.models.auto.calibration import Stretch, stretched_quantiles
 from jaxkf.models.auto.evidence import Inputs, evidence_of
@@ -69,7 +69,7 @@ class Origin:
         known = self.observed.values, self.filtered.states, self.features
         ahead = np.arange(1.0, self.features.holiday_ahead.shape[1] + 1)
         last = jax.tree.map(lambda part: part[-1:], known)
-        parts = compiled_call(distribution, values, *last, ahead)
+        parts = brief_call(distribution, values, *last, ahead)
         own = len(self.panel.locations)
         return Distribution(*(np.asarray(part)[: self.ahead, 0, :own].T for part in parts))
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxkf._runtime.traces import compiled_call
+from jaxkf._runtime.brief import brief_call
 from jaxkf.data.panel import Panel
 from jaxkf.models.weekly.averages import lagged, running_sum
 from jaxkf.models.weekly.weeks import are_counts, present
@@ -59,7 +59,7 @@ class Revisions(NamedTuple):
         # Locations are added as in `Weeks`, and a last release whose changes are not yet known.
         added = (0, 0), (0, 1), (0, -locations % 8), (0, 0)
         past = np.pad(_past_revisions(panel)[:, ::-1], added, constant_values=np.nan)
-        found = np.array(jax.device_get(compiled_call(_expected, *past)))[:, :, :locations]
+        found = np.array(jax.device_get(brief_call(_expected, *past)))[:, :, :locations]
         return cls(found[0, -1], found[1, -1], found[:, :-1, :, 0].transpose(2, 0, 1))
 
     def latest(self) -> Self:

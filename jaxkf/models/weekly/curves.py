@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxkf._runtime.traces import compiled_call
+from jaxkf._runtime.brief import brief_call
 from jaxkf.models.weekly.averages import fading_mean, lagged, running_sum, weighted_mean
 from jaxkf.models.weekly.weeks import Grid, Weeks, present, weekly_totals
 
@@ -53,7 +53,7 @@ class Curves(NamedTuple):
 
 def curves_of(weeks: Weeks) -> Curves:
     """The curves of a panel. They are differentiable in its counts."""
-    return compiled_call(_curves, weeks)
+    return brief_call(_curves, weeks)
 
 
 def _curves(weeks: Weeks) -> Curves:

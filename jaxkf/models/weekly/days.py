@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxkf._runtime.traces import compiled_call
+from jaxkf._runtime.brief import brief_call
 from jaxkf.data.panel import Panel
 from jaxkf.models.weekly.averages import fading_mean, lagged
 from jaxkf.models.weekly.weeks import (
@@ -36,7 +36,7 @@ def paths_by_period(
     if panel.period_days == 7:
         return totals.astype(np.float32)
     weeks, whole = Weeks.of(panel), are_counts(panel)
-    pattern = compiled_call(_pattern, weeks.days, weeks.inside, np.float64(whole))
+    pattern = brief_call(_pattern, weeks.days, weeks.inside, np.float64(whole))
     usual, excess, latest = jax.device_get(pattern)
     paths = np.empty((*totals.shape, 7), np.float32)
     for row, total in enumerate(totals):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxkf._runtime.traces import compiled_call
+from jaxkf._runtime.brief import brief_call
 from jaxkf.learning.parameters import Prior
 from jaxkf.models.weekly.curves import Observed
 from jaxkf.models.weekly.robust_trend import FilteredTrend, Trend, robust_trend_filter
@@ -73,7 +73,7 @@ def filtered(
     names = {*TREND_PRIORS, "common_persistence", "local_persistence"} & parameters.keys()
     names |= set() if unsettled is None else set(REVISION_NOISE)
     numbers = {name: np.float64(parameters[name]) for name in names}
-    return jax.device_get(compiled_call(run_filter, numbers, observed, unsettled))
+    return jax.device_get(brief_call(run_filter, numbers, observed, unsettled))
 
 
 def combined(columns: Any) -> Any:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxkf._runtime.brief import brief_call
 from jaxkf._runtime.devices import padded_length
-from jaxkf._runtime.traces import compiled_call
 from jaxkf.data.panel import Panel
 from jaxkf.models.weekly.averages import fading_mean
 
@@ -47,7 +47,7 @@ class Weeks(NamedTuple):
         days[-length:, :locations] = np.where(panel.values >= 0, panel.values, np.nan).T
         by_week, unit = days.reshape(weeks, periods, -1), 1.0
         if not are_counts(panel):
-            totals = by_week if periods == 1 else np.asarray(compiled_call(weekly_totals, by_week))
+            totals = by_week if periods == 1 else np.asarray(brief_call(weekly_totals, by_week))
             unit = min(1.0, totals[totals > 0].mean() / 100) if (totals > 0).any() else 1.0
         return cls(by_week, np.arange(weeks) >= weeks - own, np.int64(locations), np.float64(unit))
 
