@@ -1,6 +1,7 @@
 """Programs that run for so short a time that optimising them takes longer than it saves."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,7 +14,8 @@ from jaxkf._runtime.traces import call_kept, compiled_call
 # A few passes over arrays of this many numbers take milliseconds, even unoptimised.
 _SMALL = 2**16
 
-_unoptimised = eqx.filter_jit(call_kept, compiler_options={"xla_backend_optimization_level": 0})
+_OPTIONS: Any = {"compiler_options": {"xla_backend_optimization_level": 0}}
+_unoptimised: Callable[..., PyTree] = eqx.filter_jit(call_kept, **_OPTIONS)
 
 
 def brief_call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
