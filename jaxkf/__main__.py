@@ -1,7 +1,5 @@
 """`python -m jaxkf` is the `jaxkf` command."""
 
-import sys
+from jaxkf.cli import program
 
-from jaxkf.cli import main
-
-sys.exit(main())
+program()

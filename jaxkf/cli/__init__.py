@@ -8,17 +8,30 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import NoReturn
 
 from jaxkf.cli.arguments import parser
 from jaxkf.cli.tuning import tune_process
 from jaxkf.errors import InputError
 
 
+def program() -> NoReturn:
+    """`main`, as a process of its own, which it may tune and end."""
+    tune_process()
+    status = main()
+    if os.environ.get("JAXKF_DISTRIBUTED"):  # A job's processes take leave of each other on exit.
+        sys.exit(status)
+    # Every file is closed, and taking JAX apart would add a tenth of a second.
+    with suppress(OSError):
+        sys.stdout.flush()
+        sys.stderr.flush()
+    os._exit(status)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     arguments = parser().parse_args(argv)
-    if argv is None:
-        tune_process()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Data are always UTF-8. A summary suits the terminal, even if that loses a letter.
         sys.stdout.reconfigure(

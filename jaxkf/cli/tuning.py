@@ -1,6 +1,5 @@
 """Settings for the whole process that make a command faster. A library may not change these."""
 
-import atexit
 import ctypes
 import gc
 import os
@@ -17,12 +16,13 @@ def tune_process() -> None:
     """To be called before JAX is imported."""
     # Importing and tracing make millions of objects, and few of them are garbage.
     gc.set_threshold(500_000, 50, 100)
-    atexit.register(gc.freeze)
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         # Memory that is given back after each chunk has to be paged in again for the next.
         mallopt(_MMAP_THRESHOLD, 32 << 20)
         mallopt(_TRIM_THRESHOLD, 128 << 20)
         mallopt(_MOST_FAST_BIN, 0)
+    # Idle BLAS threads otherwise spin for a tenth of a second, on cores that have work to do.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
     # Most programs run briefly, and the older code generator takes half the time over them.
     has_accelerator = any(map(find_spec, ("jax_plugins", "libtpu")))
     if version("jaxlib").startswith("0.10.") and not has_accelerator:
