@@ -112,6 +112,7 @@ ANNOTATED = """
 import jax, jaxtyping, pytest
 with jaxtyping.install_import_hook("jaxkf.filters", "beartype.beartype"):
     from jaxkf import filters
+    from jaxkf.filters import *  # Each module is imported on first use.
 import tests.filters.reference as reference
 from jaxkf.filters.core.kernels import propagate
 for name in ("Gaussian", "LinearModel"):
