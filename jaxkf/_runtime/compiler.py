@@ -1,8 +1,12 @@
-"""How XLA is asked to compile a chunk's program for the CPU."""
+"""How XLA is asked to compile a program for the CPU."""
 
 import os
 from contextlib import suppress
-from typing import Any
+from typing import Any, Literal
+
+# A program that runs for milliseconds; any other; one for a chunk of series; and one for a chunk
+# that is run so many times over that it is never hurried.
+Effort = Literal["brief", "usual", "chunk", "repeated"]
 
 # Each core has a chunk of its own, so handing parts of one to other threads only costs time.
 _ONE_CORE = {
@@ -15,12 +19,17 @@ HURRIED = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=
 _THOROUGH = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
 
 
-def compile_for_one_core(lowered: Any, repeated: bool) -> Any:
-    """The executable. A program that is `repeated` many times over is never hurried."""
+def compile_with(lowered: Any, effort: Effort) -> Any:
+    """The executable."""
     import jax  # The command reads `HURRIED` before it may import JAX.
 
-    thorough = repeated and os.environ.get("XLA_FLAGS") == HURRIED
-    if jax.default_backend() == "cpu":
+    thorough = _THOROUGH if os.environ.get("XLA_FLAGS") == HURRIED else {}
+    options = {
+        "brief": {"xla_backend_optimization_level": 0},
+        "chunk": _ONE_CORE,
+        "repeated": _ONE_CORE | thorough,
+    }
+    if effort in options and jax.default_backend() == "cpu":
         with suppress(jax.errors.JaxRuntimeError):  # A later XLA may have dropped an option.
-            return lowered.compile(_ONE_CORE | (_THOROUGH if thorough else {}))
+            return lowered.compile(options[effort])
     return lowered.compile()

@@ -19,9 +19,9 @@ from jaxtyping import PyTree
 
 from jaxkf._runtime import cluster
 from jaxkf._runtime.arrays import as_arrays, explaining_frames, one_row, with_rows
-from jaxkf._runtime.compiler import compile_for_one_core
+from jaxkf._runtime.compiler import Effort, compile_with
 from jaxkf._runtime.snapshots import current_or_last, needed_by
-from jaxkf._runtime.traces import call_kept
+from jaxkf._runtime.traces import program_for
 from jaxkf.errors import InputError
 from jaxkf.progress import progress
 
@@ -65,7 +65,7 @@ def map_series(
     _count_rows(arrays)
     with explaining_frames(batched):
         function = current_or_last(function, *one_row(arrays))
-    return map_chunks(_Vectorised(function), needed_by(function, arrays), chunk, None, False)
+    return map_chunks(_Vectorised(function), needed_by(function, arrays), chunk, None, "chunk")
 
 
 def map_chunks(
@@ -73,12 +73,11 @@ def map_chunks(
     batched: tuple,
     chunk: int | None = None,
     picks: tuple[np.ndarray, ...] | None = None,
-    repeated: bool = True,
+    effort: Effort = "repeated",
 ) -> PyTree:
     """Apply a function of a chunk of rows to the rows of `batched`, or to those picked of each.
 
     The function is compiled once for good, so a caller's own must come through `current`.
-    Unless it is `repeated` many times over, a command spends less on compiling it.
     """
     rows, other = eqx.partition(batched, eqx.is_array)
     if picks is None:
@@ -89,7 +88,7 @@ def map_chunks(
     if cluster.processes() > 1:
         return cluster.divided(
             lambda own: map_chunks(
-                function, batched, chunk, tuple(at[own] for at in picks), repeated
+                function, batched, chunk, tuple(at[own] for at in picks), effort
             ),
             count,
         )
@@ -104,7 +103,7 @@ def map_chunks(
     x64 = jax.config.read("jax_enable_x64")
     types = jax.tree.map(jax.typeof, shared), with_rows(rows, (width,))
     leaves, structure = jax.tree.flatten((static, other, types))
-    program = _program(tuple(leaves), structure, x64, repeated)
+    program = _program(tuple(leaves), structure, x64, effort)
     output = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), program.out_info)
     wholes, firsts = jax.tree.leaves(output), range(0, count, width)
 
@@ -153,24 +152,23 @@ class _Vectorised(eqx.Module):
 
 
 @functools.lru_cache(maxsize=128)
-def _program(leaves: tuple, structure: Any, x64: bool, repeated: bool) -> Any:
+def _program(leaves: tuple, structure: Any, x64: bool, effort: Effort) -> Any:
     """The compiled function of (shared arrays, rows). `x64` only keys the cache."""
     static, other, types = jax.tree.unflatten(structure, leaves)
+    if jax.local_device_count() == 1:
+        return program_for((static, other), types, effort)
+
+    def chunk(shared: PyTree, rows: PyTree) -> PyTree:
+        return eqx.combine(shared, static)(*eqx.combine(rows, other))
+
+    mesh, split = Mesh(np.array(jax.local_devices()), ("series",)), PartitionSpec("series")
+    parts = PartitionSpec(), split
+    sharded = jax.shard_map(chunk, mesh=mesh, in_specs=parts, out_specs=split, check_vma=False)
+    program = jax.jit(sharded, in_shardings=tuple(NamedSharding(mesh, part) for part in parts))
     shapes = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), types
     )
-
-    def chunk(shared: PyTree, rows: PyTree) -> PyTree:
-        return call_kept(eqx.combine(shared, static), *eqx.combine(rows, other))
-
-    if jax.local_device_count() > 1:
-        mesh, split = Mesh(np.array(jax.local_devices()), ("series",)), PartitionSpec("series")
-        parts = PartitionSpec(), split
-        sharded = jax.shard_map(chunk, mesh=mesh, in_specs=parts, out_specs=split, check_vma=False)
-        program = jax.jit(sharded, in_shardings=tuple(NamedSharding(mesh, part) for part in parts))
-    else:
-        program = jax.jit(chunk)
-    return compile_for_one_core(program.lower(*shapes), repeated)
+    return compile_with(program.lower(*shapes), effort)
 
 
 def usable_cores() -> int:

@@ -9,12 +9,14 @@ the command turns this on.
 import contextlib
 import functools
 import hashlib
+import importlib
 import io
 import os
 import pickle
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -24,10 +26,39 @@ from jaxtyping import PyTree
 
 from jaxkf._runtime.arrays import is_traced
 from jaxkf._runtime.cache import Cache
+from jaxkf._runtime.compiler import Effort, compile_with
 from jaxkf._runtime.outlines import outline, structure_of
 from jaxkf._runtime.snapshots import current, needed_by
 
+# A run that needs more programs than this does not wait mostly for them.
+_MOST_AHEAD = 16
+
 _cache: Cache | None = None
+_ahead: dict[str, Future] = {}
+_job: "_Job | None" = None
+
+
+class _Job(NamedTuple):
+    """The entry that lists a job's programs, those that it listed, and those used so far."""
+
+    entry: Path
+    listed: list[str]
+    used: list[str]
+
+
+class Program(NamedTuple):
+    """A compiled function of some trees' arrays."""
+
+    executable: Any
+    results: Any  # their structure
+
+    def __call__(self, *arrays: PyTree) -> PyTree:
+        return jax.tree.unflatten(self.results, self.executable(*jax.tree.leaves(arrays)))
+
+    @property
+    def out_info(self) -> PyTree:
+        """The results' shapes."""
+        return jax.tree.unflatten(self.results, self.executable.out_info)
 
 
 def keep_traces_in(cache: Cache | None) -> None:
@@ -36,55 +67,96 @@ def keep_traces_in(cache: Cache | None) -> None:
     _cache = cache
 
 
-def call_kept(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """`function(*arguments)` inside `jit`, using its trace from disk if there is one."""
-    if _cache is None or jax.local_device_count() > 1:
-        return function(*arguments)
-    arrays, static = eqx.partition((function, arguments), eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-    types = [jax.typeof(leaf) for leaf in leaves]
-    if (key := _key(jax.tree.flatten(static), repr(types))) is None:
-        return function(*arguments)
-    entry = _cache.traced / key
-    if kept := _cache.read(entry):
-        with contextlib.suppress(Exception):  # Whatever is wrong with it, it is made again.
-            return _run(kept, leaves)
+def load_ahead(job: str) -> None:
+    """Load, in the background, the programs that a job of this name used the last time.
+
+    They are still found by their keys, so a wrong guess costs only some work on another core.
+    """
+    global _job
+    if _cache is None or (key := _key(job)) is None:
+        return
+    listed = (_cache.read(_cache.traced / key) or b"").decode().splitlines()
+    _job, background = _Job(_cache.traced / key, listed, []), ThreadPoolExecutor(1)
+    if listed:
+        # Loading needs it, and two threads must not import SciPy at once.
+        importlib.import_module("scipy.linalg")
+    _ahead.update({name: background.submit(_load, name) for name in listed})
+
+
+def program_for(static: PyTree, types: PyTree, effort: Effort) -> Program:
+    """The program of (function, arguments), as split into the arrays' types and the rest."""
+    leaves, structure = jax.tree.flatten(types)
+    shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in leaves]
     results: Any = None
 
+    @jax.jit
     def flat(*leaves: Any) -> list:
         nonlocal results
         function, arguments = eqx.combine(jax.tree.unflatten(structure, leaves), static)
         arrays, results = jax.tree.flatten(function(*arguments))
         return arrays
 
-    shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
-    exported = jax.export.export(jax.jit(flat))(*shapes)
+    if _cache is None or (key := _key(jax.tree.flatten(static), repr(shapes))) is None:
+        return Program(compile_with(flat.lower(*shapes), effort), results)
+    name = f"{key} {effort} {jax.config.read('jax_enable_x64')}"
+    _note_use(name)
+    with contextlib.suppress(Exception):  # Whatever is wrong with it, it is made again.
+        if loaded := _ahead.pop(name).result() if name in _ahead else _load(name):
+            return Program(loaded[0], structure_of(loaded[1]))
+    exported = jax.export.export(flat)(*shapes)
     if (described := outline(results)) is None:
-        return jax.tree.unflatten(results, exported.call(*leaves))
+        return Program(compile_with(flat.lower(*shapes), effort), results)
     kept = described + b"\n" + exported.serialize()
-    _cache.write(entry, kept)
+    _cache.write(_cache.traced / key, kept)
     # Going through the bytes gives JAX's cache the same program as on later runs.
-    return _run(kept, leaves)
+    return Program(_compile_kept(kept, effort)[0], results)
 
 
-def compiled_call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+def compiled_call(
+    function: Callable[..., PyTree], *arguments: PyTree, effort: Effort = "usual"
+) -> PyTree:
     """`jit(function)(*arguments)`, with the function as it is now and any trace from disk."""
     function = current(function, *arguments)
     arguments = needed_by(function, arguments)
-    # A trace from disk can be neither batched nor differentiated.
-    return (_call if is_traced((function, arguments)) else _call_kept)(function, *arguments)
+    # A compiled program can be neither batched nor differentiated.
+    if is_traced((function, arguments)) or (_cache is None and effort == "usual"):
+        return _call(function, *arguments)
+    arrays, static = eqx.partition((function, arguments), eqx.is_array)
+    leaves, structure = jax.tree.flatten((static, jax.tree.map(jax.typeof, arrays)))
+    return _remembered(tuple(leaves), structure, jax.config.read("jax_enable_x64"), effort)(arrays)
 
 
 _call = eqx.filter_jit(lambda function, *arguments: function(*arguments))
-_call_kept = eqx.filter_jit(call_kept)
 
 
-def _run(kept: bytes, leaves: list) -> PyTree:
+@functools.lru_cache(maxsize=128)
+def _remembered(leaves: tuple, structure: Any, x64: bool, effort: Effort) -> Program:
+    """`x64` only keys the cache."""
+    static, types = jax.tree.unflatten(structure, leaves)
+    return program_for(static, types, effort)
+
+
+def _note_use(name: str) -> None:
+    if _cache and _job and name not in _job.used and len(_job.used) < _MOST_AHEAD:
+        _job.used.append(name)
+        if _job.used != _job.listed[: len(_job.used)]:
+            _cache.write(_job.entry, "\n".join(_job.used).encode())
+
+
+def _load(name: str) -> tuple[Any, bytes] | None:
+    key, effort, x64 = name.split()
+    if _cache is None or (kept := _cache.read(_cache.traced / key)) is None:
+        return None
+    with jax.enable_x64(x64 == "True"):
+        return _compile_kept(kept, cast(Effort, effort))
+
+
+def _compile_kept(kept: bytes, effort: Effort) -> tuple[Any, bytes]:
+    """The executable, and the outline of its results, whose classes may not be imported yet."""
     described, _, serialised = kept.partition(b"\n")
-    structure = structure_of(described)
-    return jax.tree.unflatten(
-        structure, jax.export.deserialize(bytearray(serialised)).call(*leaves)
-    )
+    exported = jax.export.deserialize(bytearray(serialised))
+    shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype) for t in exported.in_avals]
+    return compile_with(jax.jit(exported.call).lower(*shapes), effort), described
 
 
 def _key(*parts: object) -> str | None:

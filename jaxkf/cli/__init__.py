@@ -19,7 +19,7 @@ from jaxkf.errors import InputError
 def program() -> NoReturn:
     """`main`, as a process of its own, which it may tune and end."""
     tune_process()
-    status = main()
+    status = _run(None, own_process=True)
     if os.environ.get("JAXKF_DISTRIBUTED"):  # A job's processes take leave of each other on exit.
         sys.exit(status)
     # Every file is closed, and taking JAX apart would add a tenth of a second.
@@ -31,7 +31,12 @@ def program() -> NoReturn:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    return _run(argv, own_process=False)
+
+
+def _run(argv: Sequence[str] | None, own_process: bool) -> int:
     arguments = parser().parse_args(argv)
+    arguments.own_process = own_process
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Data are always UTF-8. A summary suits the terminal, even if that loses a letter.
         sys.stdout.reconfigure(

@@ -16,12 +16,17 @@ from jaxkf.errors import InputError
 if TYPE_CHECKING:
     from jaxkf import Forecast, Panel
 
+# The arguments that mostly decide which programs a run needs.
+_JOB = "command", "data", "checkout", "model", "preset", "weekly"
+
 
 def start(arguments: argparse.Namespace) -> None:
     """Find out before any long work whether its results can be written."""
-    from jaxkf._runtime import process
+    from jaxkf._runtime import process, traces
 
     process.start()
+    if arguments.own_process and not os.environ.get("JAXKF_DISTRIBUTED"):
+        traces.load_ahead(repr([getattr(arguments, name, None) for name in _JOB]))
     if not process.is_first():
         return
     folder = Path(arguments.out).absolute()

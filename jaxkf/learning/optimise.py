@@ -232,7 +232,8 @@ def _best_of(
             for whole, part in zip(jax.tree.leaves(searches), jax.tree.leaves(moved), strict=True):
                 whole[running] = part
             if prune:
-                hopeless = _hopeless(before, standing()).ravel()
+                resting = (searches.check.stage >= 0).reshape(-1, each)
+                hopeless = _hopeless(before, standing(), resting).ravel()
                 still = searches.outcome == Outcome.RUNNING
                 searches.outcome[hopeless & still] = Outcome.ABANDONED
             count, running = running.size, np.flatnonzero(searches.outcome == Outcome.RUNNING)
@@ -243,12 +244,14 @@ def _best_of(
 
 
 def _hopeless(
-    before: Float[np.ndarray, "series start"], after: Float[np.ndarray, "series start"]
+    before: Float[np.ndarray, "series start"],
+    after: Float[np.ndarray, "series start"],
+    resting: Bool[Any, "series start"],
 ) -> Bool[np.ndarray, "series start"]:
     """Starts that many more rounds at their pace would leave behind the best, or level with it."""
     with np.errstate(invalid="ignore"):
         behind, pace = after - after.min(axis=1, keepdims=True), before - after
-        level = np.maximum(behind, pace) < _LEVEL * np.minimum(abs(after), 1)
+        level = np.maximum(behind, np.where(resting, 0, pace)) < _LEVEL * np.minimum(abs(after), 1)
         return (behind > 0) & ((behind > 10 * pace) | level)
 
 

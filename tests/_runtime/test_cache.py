@@ -55,7 +55,7 @@ def run_afresh(largest_file=None):
     usual = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (largest_file or usual[0], usual[1]))
     with warnings.catch_warnings(record=True) as caught:
-        result = jax.jit(lambda x: traces.call_kept(program, x))(X)
+        result = traces.program_for((program, (None,)), (None, (jax.typeof(X),)), "usual")(X)
     resource.setrlimit(resource.RLIMIT_FSIZE, usual)
     assert not caught
     assert eqx.tree_equal(
@@ -199,3 +199,18 @@ def test_a_command_heals_a_cache_that_is_damaged_throughout(started, with_jax_de
     assert {path.parent.name for path in made} == {"traced", "compiled"}
     assert [text for text, _ in later] == [first[0]] * 2
     assert later[0][1] > later[1][1] == 0
+
+
+def run_as_a_job(job):
+    """How many programs were loaded ahead, and how many of those went unused."""
+    traces._ahead.clear()
+    traces.load_ahead(job)
+    loaded = sum(future.result() is not None for future in traces._ahead.values())
+    run_afresh()
+    traces._job = None
+    return loaded, len(traces._ahead)
+
+
+def test_a_jobs_programs_are_loaded_ahead_the_next_time(started, with_jax_defaults):
+    counts = [with_jax_defaults(run_as_a_job, job) for job in ("one", "one", "another")]
+    assert counts == [(0, 0), (1, 0), (0, 0)]

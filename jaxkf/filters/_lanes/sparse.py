@@ -66,6 +66,9 @@ def known_matrices(model: Any) -> tuple[Known, ...] | None:
     return tuple(known) if can_fuse() else None
 
 
+@jax.default_matmul_precision(
+    "highest"
+)  # As its callers have, but not their derivatives: one trace.
 def sweep(
     known: tuple[Known, ...], problem: Problem, wanted: tuple[int, ...]
 ) -> tuple[Array, list[Array]]:
