@@ -31,7 +31,7 @@ _CPU_CHUNK, _ACCELERATOR_CHUNK = 32, 4096
 
 def padded_length(length: int) -> int:
     """The next of a few standard lengths, so that a longer series seldom recompiles."""
-    step = max(64, 1 << max(length.bit_length() - 4, 0))
+    step = max(64, 1 << max(length.bit_length() - 5, 0))
     return max(-(-length // step), 1) * step
 
 

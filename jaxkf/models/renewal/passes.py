@@ -141,7 +141,7 @@ def _rows(days: Days, draws: Draws) -> tuple[Course, Noise, Days]:
 def _padded(days: Days) -> Days:
     """With empty days in front, up to one of a few lengths, so that other data seldom recompile."""
     length = days.count.shape[1]
-    extra = (0, 0), (-(-padded_length(length) // _SHORTEST) * _SHORTEST + 1 - length, 0)
+    extra = (0, 0), (max(padded_length(length), _SHORTEST) + 1 - length, 0)
     empty = Days(*[0] * len(days))._replace(count=np.nan, span=1, weight=1, lapsed=True)
     return jax.tree.map(
         lambda series, fill: np.pad(series, extra, constant_values=fill), days, empty
