@@ -26,6 +26,8 @@ _LONGEST_CLIMB = 60
 _WAIT = 50
 # Beside the greatest. Without it, a parameter with no effect would be moved as far as any other.
 _LEAST_CURVATURE = 1e-4
+# How far a logarithm or log-odds moves at once on its way to an edge.
+_LEAP = 3.0
 
 
 class Outcome(IntEnum):
@@ -190,9 +192,11 @@ class Lbfgs(Stepper):
         radius = jnp.where(held_back, 2, 1) * memory.radius
         fraction = jnp.minimum(1, (radius / jnp.abs(direction)).min())
         done = (gain < tolerance) & (-gradient @ direction < tolerance) | (gradient == 0).all()
+        ahead = fraction * direction
+        ahead = jnp.where(self.peak.constrained, _past_fading(ahead, move, best, tried), ahead)
         forward = search._replace(
             best=tried,
-            trial=tried.point + fraction * direction,
+            trial=tried.point + ahead,
             memory=memory._replace(moves=moves, changes=changes, radius=radius, fraction=fraction),
         )
 
@@ -295,6 +299,20 @@ def _unitless_variances(
     curvatures = jnp.sqrt(recent @ changes**2 / lengths) + jnp.abs(gradient)
     variances = 1 / (curvatures / curvatures.max() + _LEAST_CURVATURE)
     return jnp.where(jnp.isfinite(variances).all(), variances, otherwise)
+
+
+def _past_fading(
+    ahead: Float[Array, " size"], move: Float[Array, " size"], before: Spot, after: Spot
+) -> Float[Array, " size"]:
+    """The next move, lengthened for each logarithm or log-odds that is on its way to an edge.
+
+    There the slope is small and falls by a factor of e with each unit moved. A quadratic model
+    only halves it at each step.
+    """
+    decay = jnp.log(before.gradient / after.gradient) / jnp.abs(move)
+    fading = (jnp.abs(decay - 1) < 0.2) & (jnp.abs(after.gradient) < 1)
+    fading &= (jnp.abs(move) > 0.2) & (move * after.gradient < 0)
+    return jnp.where(fading, jnp.sign(move) * jnp.maximum(jnp.abs(ahead), _LEAP), ahead)
 
 
 def _inverse_hessian_times(

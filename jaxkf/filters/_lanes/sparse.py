@@ -98,22 +98,30 @@ def sweep(
     shocks = packed(zero.mean, system.process_noise, zero.log_weights)
     step, adjoints = _kernels(known)
 
-    def advance(carry: Array, at: Array) -> tuple[Array, Any]:
+    def advance(at: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        beliefs, history = carry
         inputs = [block for regime in range(count) for block in given(regime, at)]
         audited = observation_noise[0] if constant else _row(observation_noise, at)
-        moved = fused(step, width, carry, *inputs, _row(values, at), audited.ravel())
+        moved = fused(step, width, beliefs, *inputs, _row(values, at), audited.ravel())
         moved, glimpse = jnp.split(moved, [len(shocks)])
-        return moved + shocks, (carry[: count * each] if count > 1 else glimpse) if wanted else None
+        kept = beliefs[: count * each] if count > 1 else glimpse
+        return moved + shocks, _with_row(history, at, kept)
 
-    times = jnp.arange(len(values))
-    last, history = jax.lax.scan(advance, packed(*start), times)
+    # Series are padded at the end. Steps after every lane's last value change nothing but the
+    # gradient for switching probabilities, off their simplex.
+    counted = ~jnp.isnan(values) | (System._fields.index("log_switching") in wanted and count > 1)
+    length = (counted * np.arange(1, len(values) + 1, dtype=np.int32)[:, None]).max(initial=0)
+    row_size = count * each if count > 1 else (size + 1) * width
+    history = jnp.zeros((len(values), row_size), values.dtype)
+    last, history = jax.lax.fori_loop(0, length, advance, (packed(*start), history))
     total, *tally, _ = last[count * each :].reshape(_TOTALS, width)
     total = Tally(*tally).judge(total)
     if not wanted:
         return total, []
 
-    def retreat(carry: tuple, at: Array) -> tuple[tuple, Array]:
-        after, sums, ahead = carry
+    def retreat(carry: tuple) -> tuple:
+        remaining, after, sums, ahead, by_step = carry
+        at = remaining - 1
         if count == 1:
             # XLA would read so short a row inside the fused loop, and then not vectorise that.
             before, ahead = ahead, _row(history, at - 1)
@@ -129,14 +137,16 @@ def sweep(
                 zip(adjoints, by_moments, by_log_joints, strict=True)
             )
         )
-        return (slopes, sums + slopes, ahead), slopes[count * each :]
+        return at, slopes, sums + slopes, ahead, _with_row(by_step, at, slopes[count * each :])
 
     def log_weights(beliefs: Array) -> Float[Array, "regime lane"]:
         return beliefs[: count * each].reshape(count, -1, width)[:, -1]
 
     nothing = jnp.zeros(count * (each + (size + count + 1) * width) + width, values.dtype)
-    end = nothing, nothing, history[-1] if count == 1 else log_weights(last)
-    (by_start, sums, _), by_step = jax.lax.scan(retreat, end, times, reverse=True)
+    by_step = jnp.zeros((len(values), len(nothing) - count * each), values.dtype)
+    ahead = _row(history, length - 1) if count == 1 else log_weights(last)
+    end = length, nothing, nothing, ahead, by_step
+    _, by_start, sums, _, by_step = jax.lax.while_loop(lambda carry: carry[0] > 0, retreat, end)
     by_given = sums[count * each : -width].reshape(count, -1, width)
     by_system = System(
         jnp.zeros_like(system.transition),
@@ -280,6 +290,10 @@ def _lengths(count: int, size: int) -> tuple[int, int]:
 
 def _row(series: Array, at: Array) -> Array:
     return jax.lax.dynamic_index_in_dim(series, at, 0, False, allow_negative_indices=False)
+
+
+def _with_row(series: Array, at: Array, row: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(series, row, at, 0, allow_negative_indices=False)
 
 
 def _sum(terms: Iterable) -> Any:
