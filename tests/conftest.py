@@ -10,7 +10,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxkf._runtime import devices, traces
+from jaxkf._runtime import traces
 
 # Most programs here run once on small arrays, so optimising them costs more than it saves.
 XLA_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
@@ -54,8 +54,7 @@ def _release_compiled_code():
     yield
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 20_000:
-        devices._program.cache_clear()
-        traces._remembered.cache_clear()
+        traces._program.cache_clear()
         eqx.clear_caches()
         jax.clear_caches()
         gc.collect()

@@ -24,12 +24,14 @@ def compile_with(lowered: Any, effort: Effort) -> Any:
     import jax  # The command reads `HURRIED` before it may import JAX.
 
     thorough = _THOROUGH if os.environ.get("XLA_FLAGS") == HURRIED else {}
-    options = {
+    options: dict[Effort, dict[str, Any]] = {
         "brief": {"xla_backend_optimization_level": 0},
         "chunk": _ONE_CORE,
         "repeated": _ONE_CORE | thorough,
     }
-    if effort in options and jax.default_backend() == "cpu":
+    if jax.default_backend() == "cpu":
+        # XLA would cut the code into 32 parts, each with its own cost to compile and to load.
+        parts = {"xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32)}
         with suppress(jax.errors.JaxRuntimeError):  # A later XLA may have dropped an option.
-            return lowered.compile(options[effort])
+            return lowered.compile(options.get(effort, {}) | parts)
     return lowered.compile()

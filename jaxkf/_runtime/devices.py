@@ -8,25 +8,24 @@ import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxkf._runtime import cluster
 from jaxkf._runtime.arrays import as_arrays, explaining_frames, one_row, with_rows
-from jaxkf._runtime.compiler import Effort, compile_with
-from jaxkf._runtime.snapshots import current_or_last, needed_by
+from jaxkf._runtime.compiler import Effort
+from jaxkf._runtime.snapshots import Snapshot, current_or_last, needed_by
 from jaxkf._runtime.traces import program_for
 from jaxkf.errors import InputError
 from jaxkf.progress import progress
 
 # Enough lanes to fill vector registers while a step stays in cache, or to occupy an accelerator.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 32, 4096
+# Up to so many chunks share a call on a CPU, if they take and give no more than so many numbers.
+_MOST_JOINED, _MOST_NUMBERS = 8, 2**16
 
 
 def padded_length(length: int) -> int:
@@ -41,6 +40,15 @@ def chunk_size(count: int) -> int:
     on_cpu = _CPU_CHUNK if count > 0.75 * _CPU_CHUNK * usable_cores() else _CPU_CHUNK // 2
     most = on_cpu if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
     return min(most, 1 << (count - 1).bit_length())
+
+
+def _joined_size(count: int, numbers_each: int) -> int:
+    """`chunk_size`, or a multiple of it for short series, where a call costs a third of a chunk."""
+    chunk = chunk_size(count)
+    turns = -(-count // (chunk * usable_cores()))
+    most = np.clip(_MOST_NUMBERS // (chunk * max(numbers_each, 1)), 1, _MOST_JOINED)
+    choices = range(1, most + 1) if jax.default_backend() == "cpu" else [1]
+    return chunk * min(choices, key=lambda joined: -(-turns // joined) * (joined + 1 / 3))
 
 
 def map_series(
@@ -62,9 +70,11 @@ def map_series(
         InputError: If the arrays differ in their number of rows, or have none.
     """
     arrays = as_arrays(batched)
-    _count_rows(arrays)
+    count = _count_rows(arrays)
     with explaining_frames(batched):
         function = current_or_last(function, *one_row(arrays))
+    if chunk is None and isinstance(function, Snapshot):
+        chunk = _joined_size(count, function.numbers)
     return map_chunks(_Vectorised(function), needed_by(function, arrays), chunk, None, "chunk")
 
 
@@ -102,24 +112,21 @@ def map_chunks(
 
     x64 = jax.config.read("jax_enable_x64")
     types = jax.tree.map(jax.typeof, shared), with_rows(rows, (width,))
-    leaves, structure = jax.tree.flatten((static, other, types))
-    program = _program(tuple(leaves), structure, x64, effort)
+    program = program_for((static, other), types, effort, sharded=jax.local_device_count() > 1)
     output = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), program.out_info)
     wholes, firsts = jax.tree.leaves(output), range(0, count, width)
 
-    def run(first: int) -> int:
+    def run(first: int) -> None:
         with jax.enable_x64(x64):  # The setting is per thread.
             pieces = jax.tree.leaves(program(shared, cut(first)))
         for whole, piece in zip(wholes, pieces, strict=True):
             whole[first : first + width] = np.asarray(piece)[: count - first]
-        return 1
 
     threaded = jax.local_device_count() == 1 and len(firsts) > 1
     with progress("Filtering", len(firsts)) as advance:
-        finished = _pool().map(run, firsts) if threaded else (run(first) for first in firsts)
-        with closing(finished):  # type: ignore[type-var]
-            for done in finished:
-                advance(done)
+        # The pool drops the chunks that it has not begun once this loop is left.
+        for _ in (_pool().map if threaded else map)(run, firsts):
+            advance(1)
     return output
 
 
@@ -149,26 +156,6 @@ class _Vectorised(eqx.Module):
 
     def __call__(self, *rows: PyTree) -> PyTree:
         return eqx.filter_vmap(lambda *row: self.function(*row))(*rows)
-
-
-@functools.lru_cache(maxsize=128)
-def _program(leaves: tuple, structure: Any, x64: bool, effort: Effort) -> Any:
-    """The compiled function of (shared arrays, rows). `x64` only keys the cache."""
-    static, other, types = jax.tree.unflatten(structure, leaves)
-    if jax.local_device_count() == 1:
-        return program_for((static, other), types, effort)
-
-    def chunk(shared: PyTree, rows: PyTree) -> PyTree:
-        return eqx.combine(shared, static)(*eqx.combine(rows, other))
-
-    mesh, split = Mesh(np.array(jax.local_devices()), ("series",)), PartitionSpec("series")
-    parts = PartitionSpec(), split
-    sharded = jax.shard_map(chunk, mesh=mesh, in_specs=parts, out_specs=split, check_vma=False)
-    program = jax.jit(sharded, in_shardings=tuple(NamedSharding(mesh, part) for part in parts))
-    shapes = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), types
-    )
-    return compile_with(program.lower(*shapes), effort)
 
 
 def usable_cores() -> int:

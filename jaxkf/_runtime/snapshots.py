@@ -119,6 +119,12 @@ class Snapshot(eqx.Module):
         program = _Program(traced, jax.tree.structure(shapes), static)
         return cls(list(traced.consts), program)
 
+    @property
+    def numbers(self) -> int:
+        """How many its arguments and results hold."""
+        jaxpr = self.program.jaxpr
+        return sum(atom.aval.size for atom in (*jaxpr.invars, *jaxpr.outvars))
+
     def __call__(self, *arguments: PyTree) -> PyTree:
         program, leaves = self.program, jax.tree.leaves(eqx.filter(arguments, eqx.is_array))
         results = jax.core.eval_jaxpr(program.jaxpr, self.constants, *leaves)

@@ -1,4 +1,4 @@
-"""Traced programs kept on disk between runs of a command.
+"""Compiled programs, kept in memory and, between runs of a command, on disk.
 
 JAX's own cache saves compiling, but finds an entry only by tracing again, which then takes most
 of a command's time. Here a program is found by its function's name and settings, its arguments'
@@ -22,6 +22,7 @@ import equinox as eqx
 import jax
 import jaxlib.version
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxkf._runtime.arrays import is_traced
@@ -83,29 +84,39 @@ def load_ahead(job: str) -> None:
     _ahead.update({name: background.submit(_load, name) for name in listed})
 
 
-def program_for(static: PyTree, types: PyTree, effort: Effort) -> Program:
-    """The program of (function, arguments), as split into the arrays' types and the rest."""
+def program_for(static: PyTree, types: PyTree, effort: Effort, sharded: bool = False) -> Program:
+    """The program of (function, arguments), as split into the arrays' types and the rest.
+
+    If `sharded`, each local device takes an equal share of the arguments' rows.
+    """
+    leaves, structure = jax.tree.flatten((static, types))
+    return _program(tuple(leaves), structure, jax.config.read("jax_enable_x64"), effort, sharded)
+
+
+@functools.lru_cache(maxsize=256)
+def _program(parts: tuple, tree: Any, x64: bool, effort: Effort, sharded: bool) -> Program:
+    static, types = jax.tree.unflatten(tree, parts)
     leaves, structure = jax.tree.flatten(types)
     shapes = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in leaves]
     results: Any = None
 
-    @jax.jit
     def flat(*leaves: Any) -> list:
         nonlocal results
         function, arguments = eqx.combine(jax.tree.unflatten(structure, leaves), static)
         arrays, results = jax.tree.flatten(function(*arguments))
         return arrays
 
-    if _cache is None or (key := _key(jax.tree.flatten(static), repr(shapes))) is None:
-        return Program(compile_with(flat.lower(*shapes), effort), results)
-    name = f"{key} {effort} {jax.config.read('jax_enable_x64')}"
+    jitted = _over_devices(flat, types) if sharded else jax.jit(flat)
+    if sharded or _cache is None or (key := _key(jax.tree.flatten(static), repr(shapes))) is None:
+        return Program(compile_with(jitted.lower(*shapes), effort), results)
+    name = f"{key} {effort} {x64}"
     _note_use(name)
     with contextlib.suppress(Exception):  # Whatever is wrong with it, it is made again.
         if loaded := _ahead.pop(name).result() if name in _ahead else _load(name):
             return Program(loaded[0], structure_of(loaded[1]))
-    exported = jax.export.export(flat)(*shapes)
+    exported = jax.export.export(jitted)(*shapes)
     if (described := outline(results)) is None:
-        return Program(compile_with(flat.lower(*shapes), effort), results)
+        return Program(compile_with(jitted.lower(*shapes), effort), results)
     kept = described + b"\n" + exported.serialize()
     _cache.write(_cache.traced / key, kept)
     # Going through the bytes gives JAX's cache the same program as on later runs.
@@ -122,18 +133,19 @@ def compiled_call(
     if is_traced((function, arguments)) or (_cache is None and effort == "usual"):
         return _call(function, *arguments)
     arrays, static = eqx.partition((function, arguments), eqx.is_array)
-    leaves, structure = jax.tree.flatten((static, jax.tree.map(jax.typeof, arrays)))
-    return _remembered(tuple(leaves), structure, jax.config.read("jax_enable_x64"), effort)(arrays)
+    return program_for(static, jax.tree.map(jax.typeof, arrays), effort)(arrays)
 
 
 _call = eqx.filter_jit(lambda function, *arguments: function(*arguments))
 
 
-@functools.lru_cache(maxsize=128)
-def _remembered(leaves: tuple, structure: Any, x64: bool, effort: Effort) -> Program:
-    """`x64` only keys the cache."""
-    static, types = jax.tree.unflatten(structure, leaves)
-    return program_for(static, types, effort)
+def _over_devices(flat: Callable, types: PyTree) -> Any:
+    """`jit`, with the function's arrays on every device and its arguments' rows divided."""
+    mesh, split = Mesh(np.array(jax.local_devices()), ("series",)), PartitionSpec("series")
+    shared, rows = (len(jax.tree.leaves(part)) for part in types)
+    parts = (PartitionSpec(),) * shared + (split,) * rows
+    divided = jax.shard_map(flat, mesh=mesh, in_specs=parts, out_specs=split, check_vma=False)
+    return jax.jit(divided, in_shardings=tuple(NamedSharding(mesh, part) for part in parts))
 
 
 def _note_use(name: str) -> None:

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -14,6 +13,7 @@ from jaxkf.data.totals import last_saturday, period_totals
 from jaxkf.errors import InputError
 from jaxkf.models.base import QUANTILE_LEVELS, Estimates, Model, Paths, Prediction
 from jaxkf.models.baseline import Baseline
+from jaxkf.models.blocks import key_of
 from jaxkf.results.fit import FitRecord
 from jaxkf.results.forecast import ForecastRecord
 from jaxkf.results.tables import stale_locations
@@ -118,7 +118,7 @@ def _predict(
 ) -> Prediction:
     summed = period_days > panel.period_days
     steps = 7 * horizon if summed else horizon
-    key = jax.random.key(seed)
+    key = key_of(seed)
     prediction = model.predict(panel, estimates, steps, samples, key)
     paths = _bounded(panel, np.asarray(prediction.paths, np.float32))
     drawn = paths

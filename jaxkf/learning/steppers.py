@@ -188,6 +188,10 @@ class Lbfgs(Stepper):
         if self.peak.constrained.all():
             variances = _unitless_variances(gradient, moves, changes, variances)
         direction = -_inverse_hessian_times(gradient, moves, changes, variances, guess)
+        # Beyond where its slope would fade, a logarithm gains nothing and is hard to bring back.
+        useful = jnp.fmax(jnp.log(10 * jnp.abs(gradient) / tolerance), 0.1)
+        slight = self.peak.constrained & (jnp.abs(gradient) < 1)
+        direction = jnp.where(slight, direction.clip(-useful, useful), direction)
         held_back = (jnp.abs(move) > 0.99 * memory.radius).any() & (gain > -0.7 * slope)
         radius = jnp.where(held_back, 2, 1) * memory.radius
         fraction = jnp.minimum(1, (radius / jnp.abs(direction)).min())

@@ -4,6 +4,9 @@ A block of seven days has no weekday pattern, and is the same however a week's c
 among its reports.
 """
 
+import operator
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
@@ -11,6 +14,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 # How many recent blocks lend their day-to-day pattern to a forecast.
 _PATTERNS = 8
+
+
+def key_of(seed: int) -> PRNGKeyArray:
+    """`jax.random.key` of a 64-bit seed, without the two programs that it would compile."""
+    words: Any = np.array([operator.index(seed)], ">i8").view(">u4").astype(np.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def generator(key: PRNGKeyArray, *stream: int) -> np.random.Generator:

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jaxkf
-from jaxkf._runtime import devices, process, traces
+from jaxkf._runtime import process, traces
 from jaxkf._runtime.cache import Cache
 from jaxkf._runtime.outlines import outline, structure_of
 from jaxkf.cli import main
@@ -49,7 +49,7 @@ def run_afresh(largest_file=None):
     """How often a new command would trace and compile, once its answer is seen to be right."""
     import resource
 
-    jax.clear_caches()
+    traces._program.cache_clear(), jax.clear_caches()
     traced.clear(), compiled.clear()
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     usual = resource.getrlimit(resource.RLIMIT_FSIZE)
@@ -179,7 +179,7 @@ def test_only_a_structure_that_can_be_rebuilt_is_outlined():
 
 def forecast_afresh(source, out):
     """What a new command writes, and how many programs it has to compile."""
-    devices._program.cache_clear(), jax.clear_caches(), compiled.clear()
+    traces._program.cache_clear(), jax.clear_caches(), compiled.clear()
     model = ["--model", "golden", "--set", "gain=0.5"]
     assert main(["forecast", str(source), *model, "--out", str(out), "--quiet"]) == 0
     return (out / "forecast.csv").read_text(), compiled.count("/jax/compilation_cache/cache_misses")

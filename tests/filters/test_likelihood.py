@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxkf.components import DampedTrend
+from jaxkf.components import ConstantVelocity, DampedTrend
 from jaxkf.filters.core.types import Gaussian, LinearModel, SwitchingModel
 from jaxkf.filters.gaussian.kalman import extended_filter, kalman_filter
 from jaxkf.filters.gaussian.smoothers import extended_smoother, kalman_smoother
@@ -98,6 +98,27 @@ def test_constant_matrices_take_the_fused_kernel_with_the_same_gradients(regimes
         lambda path, x: (x + x.mT) / 2 if "covariance" in str(path) else x, theirs(*batch)
     )
     assert_trees_close(on_cpu.compile()(*batch), expected)
+
+
+@pytest.mark.parametrize("switches", [False, True])
+def test_the_fused_kernel_stops_at_the_last_value_of_its_longest_series(switches):
+    def likelihood(function, variances, values):
+        trends = DampedTrend(variances[0], 0.5), ConstantVelocity(variances[1])
+        regimes = tuple(trend.model(variances[2], 0.0, 1.0) for trend in trends)
+        chain = np.array([[0.9, 0.1], [0.3, 0.7]])
+        return function(
+            SwitchingModel(regimes, chain, chain[0]) if switches else regimes[0], values
+        )
+
+    ours, theirs = (
+        jax.jit(jax.vmap(jax.value_and_grad(partial(likelihood, function), (0, 1))))
+        for function in (log_likelihood, plain)
+    )
+    random = np.random.default_rng(0)
+    for lengths in ([7, 3, 0], [1, 1, 0], [0, 0, 0], [2, STEPS, 5]):
+        values = np.where(np.arange(STEPS) < np.c_[lengths], random.normal(size=STEPS), np.nan)
+        variances = random.uniform(0.1, 2, (3, 3))
+        assert_trees_close(ours(variances, values), theirs(variances, values))
 
 
 def test_constant_matrices_keep_the_verdicts_on_rounding_and_impossible_data():

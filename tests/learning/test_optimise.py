@@ -161,6 +161,20 @@ def test_map_series_traces_once_for_any_number_of_series():
     assert len(traces) == 1
 
 
+@pytest.mark.parametrize("count", [129, 440, 1100])
+def test_many_short_series_share_calls_and_keep_their_rows(count):
+    values = np.random.default_rng(count).normal(size=(count, 6))
+    np.testing.assert_allclose(map_series(lambda row: row.std(), values), values.std(axis=1))
+
+
+def test_a_variance_on_its_way_to_zero_gets_there_in_a_few_steps():
+    # Halving the slope at each step, as a quadratic model does, would take 24.
+    start = {"variance": Positive(np.ones((1, 2)))}
+    best = maximise_batch(lambda p, row: -1 - p["variance"], start, np.zeros(1), tolerance=1e-7)
+    assert best.ok.all() and best.log_likelihood == pytest.approx(-1, abs=1e-6)
+    assert best.steps < 2 * 14
+
+
 def test_chunks_can_be_picked_from_arrays_that_stay_on_the_device():
     table, scales = np.arange(12.0).reshape(4, 3), np.arange(40.0)[:, None]
     picks = np.arange(40) % 4, np.arange(40)[::-1]

@@ -1,9 +1,10 @@
+import jax
 import numpy as np
 import pandas as pd
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxkf.models.blocks import shift, split_blocks, trailing_means
+from jaxkf.models.blocks import key_of, shift, split_blocks, trailing_means
 
 series = st.lists(st.integers(-5, 90) | st.just(np.nan), min_size=1, max_size=30)
 
@@ -39,3 +40,9 @@ def test_splitting_continues_the_weekday_pattern():
 def test_steady_growth_is_not_taken_for_a_weekday_pattern():
     split = split_blocks(np.ones((3, 1)), 1.2 ** np.arange(28), 7, np.random.default_rng(0))
     np.testing.assert_allclose(split, 1)
+
+
+@given(st.integers(-(2**63), 2**63 - 1))
+def test_a_seed_gives_the_key_that_jax_would(seed):
+    with jax.enable_x64(True):
+        assert key_of(seed) == jax.random.key(seed)

@@ -191,9 +191,14 @@ def _kernels(known: tuple[Known, ...]) -> tuple[Callable, list[Callable]]:
         beliefs, glimpse = (
             (before, None) if count > 1 else ([jnp.zeros_like(value)] * belief, before)
         )
-        enter = functools.partial(_enter, known[regime], glimpse=glimpse)
-        _, pull_back = jax.vjp(lambda *inputs: enter(*inputs)[:2], own, beliefs, value)
-        by_own, by_beliefs, by_value = pull_back((after, by_joint))
+        inputs = own, beliefs, value
+
+        def push(*changes: Any) -> tuple:
+            enter = functools.partial(_enter, known[regime], glimpse=glimpse)
+            return jax.jvp(lambda *x: enter(*x)[:2], inputs, changes)[1]
+
+        # This is `jax.vjp`, traced in half the time.
+        by_own, by_beliefs, by_value = jax.linear_transpose(push, *inputs)((after, by_joint))
         others = [jnp.zeros_like(value)] * given
         return [*by_beliefs, *others * regime, *by_own, *others * (count - 1 - regime), by_value]
 

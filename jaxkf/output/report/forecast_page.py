@@ -133,15 +133,17 @@ def _tables(forecast: ForecastRecord) -> dict[str, Any]:
     fit = forecast.fit
     row_of = {name: row for row, name in enumerate(forecast.locations)}
 
-    def by_row(table: pd.DataFrame, *columns: str) -> dict[int, list[Any]]:
+    def by_row(table: pd.DataFrame, *columns: str) -> dict[int, np.ndarray]:
         """The table's records for each location. Row -1 has those for all locations."""
-        grouped = defaultdict(list)
-        for location, *cells in table[["location", *columns]].itertuples(index=False):
-            if location in row_of or not location:
-                grouped[row_of.get(location, -1)].append(cells if len(cells) > 1 else cells[0])
-        return grouped
+        records = np.asarray(table[list(columns)].to_records(index=False))
+        return {
+            row_of.get(location, -1): records[rows]
+            for location, rows in table.groupby("location").indices.items()
+            if location in row_of or not location
+        }
 
-    warnings = by_row(fit.warnings, "warning")
+    warned = by_row(fit.warnings, "warning").items()
+    warnings = defaultdict(list, {row: list(records["warning"]) for row, records in warned})
     stale = fit.fits["location"][fit.fits["status"] == "stale"]
     for name in set(forecast.fallbacks) & set(fit.estimates.locations) - set(stale):
         warnings[row_of[name]].append("The model's forecast failed; this one is the baseline's.")

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import math
 import os
 from collections.abc import Mapping
 from html import escape
@@ -60,12 +61,18 @@ def _plain(value: Any) -> Any:
     """What JSON can hold: dates become days since 1970, and NaN and infinity become null."""
     if isinstance(value, str):
         return value
-    if isinstance(value, float | np.floating):
-        return float(f"{value:.7g}") if np.isfinite(value) else None
+    if isinstance(value, (float, np.floating)):
+        return float(f"{value:.7g}") if math.isfinite(value) else None
     if isinstance(value, pd.Timestamp):
         return value.toordinal() - _EPOCH
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray) and value.ndim == 1:  # A table's columns, without the walk.
+        if value.dtype.names:
+            return list(zip(*(_plain(value[name]) for name in value.dtype.names), strict=True))
+        if value.dtype.kind == "M":
+            return value.astype("datetime64[D]").astype(int).tolist()
+        value = value.tolist()
     if isinstance(value, list | tuple | np.ndarray | pd.Index | pd.Series):
         return [_plain(item) for item in value]
     return value.item() if isinstance(value, np.generic) else value
