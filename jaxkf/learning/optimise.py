@@ -165,10 +165,14 @@ def maximise_batch(
             "maximise_batch cannot run under jit, grad or vmap. There, use vmap of maximise."
         )
     stepper = _stepper(optimiser, max_steps, tolerance, layout, each)
-    chunk, data = chunk_size(series * each), resident(data)
+    chunk, gaps, data = chunk_size(series * each), _gaps(data, series), resident(data)
 
     def of_series(own: np.ndarray) -> tuple:
-        return _best_of(loss, stepper, np.asarray(points)[own], data, own, chunk, tolerance, prune)
+        # A chunk takes as long as its longest series, so those of like length go together.
+        order = np.argsort(gaps[own], kind="stable")
+        starts = np.asarray(points)[own[order]]
+        best = _best_of(loss, stepper, starts, data, own[order], chunk, tolerance, prune)
+        return take(best, np.argsort(order))
 
     point, value, steps, outcome = cluster.divided(of_series, series)
     return Optimum(layout.model(point), -value, steps, outcome)
@@ -194,6 +198,13 @@ def gradients_around(
     best = map_chunks(advance, (searches, resident(data)), chunk, (every, every // len(moves))).best
     gradients = np.where(np.isfinite(best.loss)[:, None], -best.gradient, np.nan)
     return gradients.reshape(len(centres), *moves.shape)
+
+
+def _gaps(data: PyTree, series: int) -> Int[np.ndarray, " series"]:
+    """How many of each series' numbers are missing."""
+    leaves = filter(eqx.is_inexact_array, jax.tree.leaves(data))
+    missing = (np.isnan(leaf).reshape(series, -1).sum(axis=1) for leaf in leaves)
+    return sum(missing, np.zeros(series, int))
 
 
 def _started(
