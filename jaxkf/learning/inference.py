@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxkf._runtime.devices import map_series
+from jaxkf._runtime.devices import map_chunks
 from jaxkf._runtime.traces import compiled_call
 from jaxkf.learning.layout import Layout, Objective
 from jaxkf.learning.optimise import gradients_around
@@ -91,14 +91,14 @@ def batch_errors(objective: Objective, model: PyTree, data: PyTree, starts: int)
     gradients = gradients_around(objective, model, data, np.r_[ahead, -ahead], starts)
     after, before = np.split(gradients, 2, axis=1)
     hessian = (after - before) / (2 * _STEP)
-    return map_series(_Delta(layout.bare()), raw, hessian, gradients.mean(axis=1))
+    return map_chunks(_Delta(layout.bare()), (raw, hessian, gradients.mean(axis=1)), effort="brief")
 
 
 class _Delta(eqx.Module):
     layout: Layout
 
-    def __call__(self, raw: Array, hessian: Array, slope: Array) -> Uncertainty:
-        return _from_curvature(self.layout, raw, hessian, slope)
+    def __call__(self, raws: Array, hessians: Array, slopes: Array) -> Uncertainty:
+        return jax.vmap(lambda *row: _from_curvature(self.layout, *row))(raws, hessians, slopes)
 
 
 def _from_curvature(layout: Layout, raw: Array, hessian: Array, slope: Array) -> Uncertainty:

@@ -212,7 +212,8 @@ def _started(
 ) -> tuple[Search, Callable]:
     """A search from each point, and the function that takes a chunk of them through a round."""
     length = _CPU_ROUND if jax.default_backend() == "cpu" else _ACCELERATOR_ROUND
-    searches = map_chunks(current(_Start(stepper), with_rows(points, (chunk,))), (points,), chunk)
+    start = current(_Start(stepper), with_rows(points, (chunk,)))
+    searches = map_chunks(start, (points,), chunk, effort="brief")
     return searches, current(_Round(loss, stepper, length), *with_rows((searches, data), (chunk,)))
 
 

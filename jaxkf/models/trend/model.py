@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import ndtri
 
+from jaxkf._runtime.brief import brief_call
 from jaxkf._runtime.devices import map_series
 from jaxkf.components.base import Component
 from jaxkf.components.seasonal import Seasonal
@@ -126,7 +127,7 @@ class TrendModel(Model):
             # Fits of raw counts are there to be compared with other programs', digit by digit.
             tolerance=1e-3 if self.stabilise else 1e-6,
         )
-        local = jax.device_get(_resolved(best.model))
+        local = jax.device_get(brief_call(resolve, best.model))
         return Estimates(panel.locations, tuple(best.status), local)
 
     def track(self, panel: Panel, estimates: Estimates) -> Tracking:
@@ -256,7 +257,6 @@ class _Build:
         return self.model._system(parameters, first, self.period_days)
 
 
-_resolved = jax.jit(resolve)
 _filtered: WeakKeyDictionary[Panel, tuple[Any, History]] = WeakKeyDictionary()
 
 
