@@ -28,6 +28,7 @@ def learn(objective: Callable, priors: dict[str, Prior], data: Any) -> tuple[Set
 
     The priors give every setting its unit, so a flat gradient is check enough. The search then
     runs on the host, since compiling `maximise` for each stage would cost more than all its steps.
+    The BFGS of `auto` takes more steps here, and ends on other modes that nowcast no better.
     """
     layout, start = Layout.of(priors)
     loss, data = layout.loss(objective, data)
