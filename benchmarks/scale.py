@@ -89,14 +89,22 @@ def against(name, earlier, count):
         )
 
 
-def growth(verbs):
+def growth(verbs, series, days=120):
+    """Each verb's second run, and the factors by which its time and memory grow."""
+    measured = {verb: [] for verb in verbs}
     with tempfile.TemporaryDirectory() as folder:
-        for series, days in [(20, 120), (200, 120), (20, 1200)]:
-            simulate(Path(folder), series, days)
+        for size in [(series, days), (10 * series, days), (series, 10 * days)]:
+            simulate(Path(folder), *size)
             for verb in verbs:
-                _, (seconds, megabytes) = (timed(PROJECT, folder, VERBS[verb]) for _ in range(2))
-                label = f"{verb}, {series:,} series of {days:,} days, second run"
-                print(f"{label:<52}{seconds:7.2f} s {megabytes:6.0f} MB", flush=True)
+                timed(PROJECT, folder, VERBS[verb])
+                measured[verb].append(timed(PROJECT, folder, VERBS[verb]))
+    for verb, (base, wider, longer) in measured.items():
+        print(
+            "{:<10} {} series of {} days: {:.1f} s, {:.0f} MB; ten times the series: {:.1f}, {:.1f}"
+            "; ten times the length: {:.1f}, {:.1f}".format(
+                verb, series, days, *base, *np.divide(wider, base), *np.divide(longer, base)
+            )
+        )
 
 
 def simulate(folder, series, days):
@@ -121,6 +129,7 @@ if __name__ == "__main__":
     parser.add_argument("--against", default="a8cb873", help="a commit; by default release 0.1")
     parser.add_argument("--runs", type=int, default=1, help="report the median and range of these")
     parser.add_argument("--verbs", nargs="+", choices=VERBS, default=list(VERBS), help="for growth")
+    parser.add_argument("--series", type=int, default=56, help="the fewest, for growth")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.check_output(
@@ -131,6 +140,6 @@ if __name__ == "__main__":
             compileall.compile_dir(Path(tree, "jaxkf"), quiet=1)
         for part in arguments.parts:
             if part == "growth":
-                growth(arguments.verbs)
+                growth(arguments.verbs, arguments.series)
             else:
                 against(part, earlier, arguments.runs)

@@ -15,7 +15,7 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MOST_FAST_BIN = -1, -3, 1  # glibc's numbers 
 def tune_process() -> None:
     """To be called before JAX is imported."""
     # Importing and tracing make millions of objects, and few of them are garbage.
-    gc.set_threshold(500_000, 50, 100)
+    gc.set_threshold(2_000_000, 50, 100)
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         # Memory that is given back after each chunk has to be paged in again for the next.
         mallopt(_MMAP_THRESHOLD, 32 << 20)
