@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxkf.cli.data_options import add_data_options, read_from
+from jaxkf.cli.tuning import defer_unused_imports
 from jaxkf.errors import InputError
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ def start(arguments: argparse.Namespace) -> None:
 
     process.start()
     if arguments.own_process and not os.environ.get("JAXKF_DISTRIBUTED"):
+        defer_unused_imports()
         traces.load_ahead(repr([getattr(arguments, name, None) for name in _JOB]))
     if not process.is_first():
         return

@@ -5,7 +5,7 @@ import gc
 import os
 import sys
 from importlib.metadata import version
-from importlib.util import find_spec
+from importlib.util import LazyLoader, find_spec, module_from_spec
 
 from jaxkf._runtime.compiler import HURRIED
 
@@ -27,3 +27,14 @@ def tune_process() -> None:
     has_accelerator = any(map(find_spec, ("jax_plugins", "libtpu")))
     if version("jaxlib").startswith("0.10.") and not has_accelerator:
         os.environ.setdefault("XLA_FLAGS", HURRIED)
+
+
+def defer_unused_imports() -> None:
+    """SciPy reads every attribute of NumPy, which would import its build and test tools."""
+    import numpy
+
+    for name in ("f2py", "testing"):
+        if name not in vars(numpy) and (spec := find_spec(f"numpy.{name}")) and spec.loader:
+            spec.loader = LazyLoader(spec.loader)
+            sys.modules[spec.name] = vars(numpy)[name] = module_from_spec(spec)
+            spec.loader.exec_module(sys.modules[spec.name])

@@ -245,7 +245,8 @@ def _best_of(
                 whole[running] = part
             if prune:
                 resting = (searches.check.stage >= 0).reshape(-1, each)
-                hopeless = _hopeless(before, standing(), resting).ravel()
+                promise = stepper.promise(searches).reshape(-1, each)
+                hopeless = _hopeless(before, standing(), promise, resting).ravel()
                 still = searches.outcome == Outcome.RUNNING
                 searches.outcome[hopeless & still] = Outcome.ABANDONED
             count, running = running.size, np.flatnonzero(searches.outcome == Outcome.RUNNING)
@@ -258,11 +259,13 @@ def _best_of(
 def _hopeless(
     before: Float[np.ndarray, "series start"],
     after: Float[np.ndarray, "series start"],
+    promise: Float[np.ndarray, "series start"],
     resting: Bool[Any, "series start"],
 ) -> Bool[np.ndarray, "series start"]:
     """Starts that many more rounds at their pace would leave behind the best, or level with it."""
     with np.errstate(invalid="ignore"):
-        behind, pace = after - after.min(axis=1, keepdims=True), before - after
+        behind = after - after.min(axis=1, keepdims=True)
+        pace = np.minimum(before - after, 3 * promise)  # The last round's gain may not recur.
         level = np.maximum(behind, np.where(resting, 0, pace)) < _LEVEL * np.minimum(abs(after), 1)
         return (behind > 0) & ((behind > 10 * pace) | level)
 

@@ -131,6 +131,10 @@ class Stepper(eqx.Module):
         )
         return choose(search.outcome == Outcome.RUNNING, moved, search)
 
+    def promise(self, searches: Search) -> Float[np.ndarray, " search"]:
+        """On the host, what each next step would gain if the slope held; infinite if unknown."""
+        return np.full(len(searches.trial), np.inf)
+
     def init(self, point: Float[Array, " size"]) -> PyTree:
         """The method's memory at the start."""
         raise NotImplementedError
@@ -159,6 +163,13 @@ class Lbfgs(Stepper):
     """L-BFGS with backtracking, a limit on each move, and Powell's damping."""
 
     slack: ClassVar[int] = 10
+
+    def promise(self, searches: Search) -> Float[np.ndarray, " search"]:
+        # In unknown units, a short step says nothing of how much is left.
+        known = (searches.check.stage < 0) & self.peak.constrained.all()
+        with np.errstate(all="ignore"):
+            slope = (searches.best.gradient * (searches.best.point - searches.trial)).sum(axis=1)
+            return np.where(known & (slope > 0), slope / searches.memory.fraction, np.inf)
 
     def init(self, point: Float[Array, " size"]) -> _Curvature:
         history, ones = jnp.zeros((_MEMORY, point.size), point.dtype), jnp.ones_like(point)
