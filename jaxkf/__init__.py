@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from jaxkf.errors import InputError as InputError
     from jaxkf.progress import show_progress as show_progress
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _EXPORTS = {
     "Backtest": "api.backtest",

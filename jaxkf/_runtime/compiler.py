@@ -15,7 +15,10 @@ _ONE_CORE = {
     "xla_cpu_prefer_vector_width": 512,
 }
 # What a command sets on jaxlib 0.10 to compile in half the time, and XLA's own settings.
-HURRIED = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+HURRIED = (
+    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling"
+)
 _THOROUGH = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
 
 
