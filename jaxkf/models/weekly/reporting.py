@@ -1,11 +1,8 @@
 """The calendar of reporting: days without a report, whose counts arrive with the next one."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxkf._runtime.traces import compiled_call
 from jaxkf.data.cleaning import KINDS
 from jaxkf.data.panel import Panel
 from jaxkf.models.weekly.weeks import are_counts
@@ -15,7 +12,7 @@ from jaxkf.models.weekly.weeks import are_counts
 _WEEKS, _FADING = 12, 0.2
 
 Paths = Float[np.ndarray, "location sample day"]
-ByDay = Float[Array, "day sample"]
+ByDay = Float[np.ndarray, "sample day"]
 
 
 def on_reporting_calendar(panel: Panel, paths: Paths, rng: np.random.Generator) -> Paths:
@@ -33,20 +30,18 @@ def on_reporting_calendar(panel: Panel, paths: Paths, rng: np.random.Generator) 
         # The days since the last report are still owed, at the rate of the path's first week.
         silent_days = np.cumprod(prompt[row, ::-1] < 1).sum()
         owed = silent_days * paths[row, :, :7].mean(axis=1, dtype=float)
-        running = np.asarray(compiled_call(_published_so_far, owed, paths[row].T, share.T)).T
+        running = _published_so_far(owed, paths[row], share)
         published[row] = np.diff(np.round(running) if whole else running, axis=1, prepend=0)
     return published
 
 
-def _published_so_far(owed: Float[Array, " sample"], counts: ByDay, prompt_share: ByDay) -> ByDay:
+def _published_so_far(
+    owed: Float[np.ndarray, " sample"], counts: ByDay, prompt_share: ByDay
+) -> ByDay:
     """The running total, when what a day holds back arrives with the next full report."""
-
-    def step(carry: tuple[Array, Array], day: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (total, held), (count, share) = carry, day
-        total, held = total + count, jnp.where(share == 1, 0, held + (1 - share) * count)
-        return (total, held), total - held
-
-    return jax.lax.scan(step, (owed, owed), (counts, prompt_share))[1]
+    held_back = owed[:, None] + np.cumsum((1 - prompt_share) * counts, axis=1)
+    released = np.maximum.accumulate(np.where(prompt_share == 1, held_back, 0), axis=1)
+    return np.cumsum(prompt_share * counts, axis=1) + released
 
 
 def _reported_on_the_day(panel: Panel) -> Float[np.ndarray, "location day"]:
