@@ -110,7 +110,7 @@ def sweep(
     # Series are padded at the end. Steps after every lane's last value change nothing but the
     # gradient for switching probabilities, off their simplex.
     counted = ~jnp.isnan(values) | (System._fields.index("log_switching") in wanted and count > 1)
-    length = (counted * np.arange(1, len(values) + 1, dtype=np.int32)[:, None]).max(initial=0)
+    length = (counted * jnp.arange(1, len(values) + 1, dtype=np.int32)[:, None]).max(initial=0)
     row_size = count * each if count > 1 else (size + 1) * width
     history = jnp.zeros((len(values), row_size), values.dtype)
     last, history = jax.lax.fori_loop(0, length, advance, (packed(*start), history))
