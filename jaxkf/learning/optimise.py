@@ -203,7 +203,7 @@ def gradients_around(
 def _gaps(data: PyTree, series: int) -> Int[np.ndarray, " series"]:
     """How many of each series' numbers are missing."""
     leaves = filter(eqx.is_inexact_array, jax.tree.leaves(data))
-    missing = (np.isnan(leaf).reshape(series, -1).sum(axis=1) for leaf in leaves)
+    missing = (np.isnan(leaf).sum(axis=tuple(range(1, leaf.ndim))) for leaf in leaves)
     return sum(missing, np.zeros(series, int))
 
 

@@ -167,6 +167,14 @@ def test_many_short_series_share_calls_and_keep_their_rows(count):
     np.testing.assert_allclose(map_series(lambda row: row.std(), values), values.std(axis=1))
 
 
+def test_series_of_mixed_lengths_keep_their_rows():
+    values = np.where(np.arange(40) < np.c_[[9, 40, 20, 5, 30]], SAMPLES, np.nan)
+    start = Normal(np.zeros((5, 1)), Positive(np.ones((5, 1))))
+    data = values, np.zeros((5, 0))
+    best = maximise_batch(lambda model, row: normal_likelihood(model, row[0]), start, data)
+    np.testing.assert_allclose(best.model.mean, np.nanmean(values, axis=1), atol=0.01)
+
+
 def test_a_variance_on_its_way_to_zero_gets_there_in_a_few_steps():
     # Halving the slope at each step, as a quadratic model does, would take 24.
     start = {"variance": Positive(np.ones((1, 2)))}
