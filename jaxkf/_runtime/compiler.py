@@ -22,6 +22,11 @@ HURRIED = (
 _THOROUGH = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
 
 
+def usable_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def compile_with(lowered: Any, effort: Effort) -> Any:
     """The executable."""
     import jax  # The command reads `HURRIED` before it may import JAX.
@@ -34,7 +39,7 @@ def compile_with(lowered: Any, effort: Effort) -> Any:
     }
     if jax.default_backend() == "cpu":
         # XLA would cut the code into 32 parts, each with its own cost to compile and to load.
-        parts = {"xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32)}
+        parts = {"xla_cpu_parallel_codegen_split_count": min(2 * usable_cores(), 32)}
         with suppress(jax.errors.JaxRuntimeError):  # A later XLA may have dropped an option.
             return lowered.compile(options.get(effort, {}) | parts)
     return lowered.compile()

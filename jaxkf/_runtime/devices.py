@@ -5,7 +5,6 @@ Several devices each take a chunk of a sharded array, and several processes a sh
 """
 
 import functools
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -16,7 +15,7 @@ from jaxtyping import PyTree
 
 from jaxkf._runtime import cluster
 from jaxkf._runtime.arrays import as_arrays, explaining_frames, one_row, with_rows
-from jaxkf._runtime.compiler import Effort
+from jaxkf._runtime.compiler import Effort, usable_cores
 from jaxkf._runtime.snapshots import Snapshot, current_or_last, needed_by
 from jaxkf._runtime.traces import program_for
 from jaxkf.errors import InputError
@@ -156,11 +155,6 @@ class _Vectorised(eqx.Module):
 
     def __call__(self, *rows: PyTree) -> PyTree:
         return eqx.filter_vmap(lambda *row: self.function(*row))(*rows)
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache

@@ -66,9 +66,8 @@ def known_matrices(model: Any) -> tuple[Known, ...] | None:
     return tuple(known) if can_fuse() else None
 
 
-@jax.default_matmul_precision(
-    "highest"
-)  # As its callers have, but not their derivatives: one trace.
+# Its callers set this precision but their derivatives do not, and each setting is traced anew.
+@jax.default_matmul_precision("highest")
 def sweep(
     known: tuple[Known, ...], problem: Problem, wanted: tuple[int, ...]
 ) -> tuple[Array, list[Array]]:

@@ -67,7 +67,7 @@ def _plain(value: Any) -> Any:
         return value.toordinal() - _EPOCH
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray) and value.ndim == 1:  # A table's columns, without the walk.
+    if isinstance(value, np.ndarray) and value.ndim == 1:  # Quicker than cell by cell.
         if value.dtype.names:
             return list(zip(*(_plain(value[name]) for name in value.dtype.names), strict=True))
         if value.dtype.kind == "M":
